@@ -5,14 +5,19 @@ from __future__ import annotations
 import abc
 from collections.abc import Iterable
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxsdp._linalg import dense, lanes
+from jaxsdp._linalg import dense, lanes, library
 from jaxsdp._linalg.blocks import Blocks
 
 
 class Rows(abc.ABC):
     """m symmetric matrices A_i. Their values have one lane if the batch shares them."""
+
+    m: int
+    order: int
+    is_thin = False  # `adjoint_times` and `apply_product` cost far less than a matrix product
 
     @abc.abstractmethod
     def apply(self, X: Array) -> Array:
@@ -25,13 +30,29 @@ class Rows(abc.ABC):
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         return dense.product(self.adjoint(y), Z)
 
+    def apply_product(self, P: Array, Z: Array) -> Array:
+        """<A_i, P Z> for symmetric P."""
+        return self.apply(dense.product(P, Z))
+
     @abc.abstractmethod
     def schur(self, P: Array, Q: Array) -> Array:
         """<A_i, P A_j Q> for symmetric P and Q, shaped (m, m, lanes)."""
 
-    @abc.abstractmethod
     def framed_schur(self, R: Array, E: Array) -> Array:
-        """<R'A_i R, E * R'A_j R> for symmetric weights E."""
+        """<R'A_i R, E * R'A_j R> for symmetric weights E.
+
+        By default, one Schur matrix for each row of E's lower triangle that is not zero.
+        """
+        n, Rt = len(R), library.transpose(R)
+        lower = E * (2 * jnp.tri(n, dtype=E.dtype) - jnp.eye(n, dtype=E.dtype))[:, :, None, None]
+
+        def add(M: Array, v: Array, weights: Array) -> Array:
+            return M + self.schur(v[:, None] * v, dense.product(R * weights, Rt))
+
+        def row(M: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            return lax.cond((term[1] != 0).any(), add, lambda M, *_: M, M, *term), None
+
+        return lax.scan(row, jnp.zeros((self.m, self.m, R.shape[-1]), R.dtype), (Rt, lower))[0]
 
     @abc.abstractmethod
     def scaled(self, rows: Array, columns: Array) -> Rows:
@@ -55,6 +76,8 @@ class Constraints:
 
     def __init__(self, groups: Iterable[Rows]) -> None:
         self.groups = tuple(groups)
+        work = sum(rows.order**3 * (1 if rows.is_thin else -2) for rows in self.groups)
+        self.is_thin = work > 0
 
     def apply(self, X: Blocks) -> Array:
         return lanes.add_up(rows.apply(P) for rows, P in zip(self.groups, X, strict=True))
@@ -64,6 +87,9 @@ class Constraints:
 
     def adjoint_times(self, y: Array, Z: Blocks) -> Blocks:
         return Z.map(lambda P, rows: rows.adjoint_times(y, P), self.groups)
+
+    def apply_product(self, P: Blocks, Z: Blocks) -> Array:
+        return lanes.add_up(P.map(lambda P, Z, rows: rows.apply_product(P, Z), Z, self.groups))
 
     def schur(self, P: Blocks, Q: Blocks) -> Array:
         return lanes.add_up(P.map(lambda P, Q, rows: rows.schur(P, Q), Q, self.groups))

@@ -1,80 +1,29 @@
-"""The Schur matrix of one block, from the sparsity of its constraints.
+"""The kernels for one large block with sparse constraints.
 
-Rows are sorted into classes by how many indices they touch. For each class, P A_j Q is evaluated
-only where that class and the lighter ones have entries; symmetry gives the rest. This follows
-Fujisawa, Kojima and Nakata (1997), with whole rows gathered at once so that the loops vectorise.
+For each class of rows, P A_j Q is evaluated only where that class and the lighter ones have
+entries; symmetry gives the rest of the Schur matrix. This follows Fujisawa, Kojima and Nakata
+(1997), with whole rows gathered at once so that the loops vectorise.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._constraints.sparse import Entries, SparseRows, sparse_times
+from jaxsdp._constraints.classes import FEW_TERMS, RowClass, plan
+from jaxsdp._constraints.sparse import Entries, SparseRows
 from jaxsdp._linalg import dense, lanes, library
-from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take, take_or_zero
+from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take, take_or_zero, with_part
 from jaxsdp._linalg.target import fenced
 
-_SUPPORT_LIMITS = (2, 8, 32, 128)
 _UNROLLED_WIDTH = 24
 _GATHERED_NUMBERS = 2**24
 _MULTIPLIED_NUMBERS = 2**20
 _SPARSE_ADVANTAGE = 40  # a matrix product does this many terms in the time of one gathered term
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _RowClass:
-    rows: np.ndarray
-    entries: np.ndarray  # (rows, width): each row's entries, then -1
-    support: np.ndarray  # (rows, indices): the indices that each row touches
-    local: np.ndarray  # (rows, width): where each entry sits in the row's own small matrix
-    positions: int  # how many of the plan's positions this class and the lighter ones use
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Plan:
-    classes: list[_RowClass]
-    i: np.ndarray  # the distinct positions, those of lighter classes first
-    j: np.ndarray
-    position: np.ndarray  # of each entry
-    place: np.ndarray  # of each row in the order of the classes, or -1
-
-
-@functools.lru_cache(maxsize=64)
-def _plan(e: Entries) -> _Plan:
-    n = e.order
-    touched = np.unique(np.concatenate([e.row * n + e.i, e.row * n + e.j]))
-    sizes = np.bincount(touched // n, minlength=e.m)
-    first = np.cumsum(sizes) - sizes
-    rank = np.searchsorted(_SUPPORT_LIMITS, sizes)
-    by_rank = np.argsort(rank[e.row], kind="stable")
-    spots, seen_at, spot = np.unique(
-        (e.i * n + e.j)[by_rank], return_index=True, return_inverse=True
-    )
-    arrival = np.argsort(seen_at)
-    position = np.empty(len(e.row), int)
-    position[by_rank] = np.argsort(arrival)[spot]
-    local_i, local_j = (np.searchsorted(touched, e.row * n + x) - first[e.row] for x in (e.i, e.j))
-    classes, used = [], 0
-    for level in np.unique(rank[e.row]):
-        rows = np.flatnonzero((rank == level) & (sizes > 0))
-        members = np.flatnonzero(rank[e.row] == level)
-        table = padded_table(np.searchsorted(rows, e.row[members]), len(rows))
-        table = np.where(table >= 0, members[table], -1)
-        span = sizes[rows].max()
-        support = touched[first[rows, None] + np.minimum(np.arange(span), sizes[rows, None] - 1)]
-        local = np.where(table >= 0, (local_i * span + local_j)[table], 0)
-        used = max(used, position[members].max() + 1)
-        classes.append(_RowClass(rows, table, support % n, local, used))
-    place = np.full(e.m, -1)
-    ordered = np.concatenate([c.rows for c in classes])
-    place[ordered] = np.arange(len(ordered))
-    return _Plan(classes, spots[arrival] // n, spots[arrival] % n, position, place)
+_THIN_ORDER = 200  # below it, a product costs less than the passes that avoid it
 
 
 def _in_chunks(
@@ -90,45 +39,57 @@ def _in_chunks(
     return [jnp.moveaxis(x, 0, 1).reshape(x.shape[1], -1, x.shape[-1])[:, :count] for x in parts]
 
 
-def _small_matrices(local: np.ndarray | Array, halves: Array, span: int) -> Array:
-    """Each row's matrix on its own support: (rows, span, span, lanes)."""
-    count, lane_count = len(local), halves.shape[-1]
-    index = (np.arange(count)[:, None] * span * span + local).ravel()
-    upper = sum_into(halves.reshape(-1, lane_count), index, count * span * span)
-    upper = upper.reshape(count, span, span, lane_count)
-    return upper + upper.swapaxes(1, 2)
+def _small_matrices(c: RowClass, halves: Array, n: int) -> Array:
+    """(rows, indices, indices or n, lanes), from the entries with the diagonal halved."""
+    count, lines = c.indices.shape
+    size = lines * (n if c.covered else lines)
+    values = take_or_zero(halves, c.entries.ravel())
+    flat = sum_into(values, (np.arange(count)[:, None] * size + c.local).ravel(), count * size)
+    half = flat.reshape(count, lines, -1, halves.shape[-1])
+    return half if c.covered else half + half.swapaxes(1, 2)
 
 
-def _by_gathers(
-    P: Array, Q: Array, support: np.ndarray, A: Array, i: np.ndarray, j: np.ndarray
-) -> Array:
-    """F[i, j] + F[j, i] for each F = P A Q, from outer products: (positions, rows, lanes)."""
-    indices = range(support.shape[1])
+def _factors(
+    P: Array, Q: Array, indices: np.ndarray, A: Array, covered: bool
+) -> tuple[list[Array], list[Array]]:
+    """Vectors u and v, each (rows, n, lanes), whose outer products add up to P A Q."""
+    lines = range(indices.shape[1])
+    left, right = ([take(M, indices[:, t]) for t in lines] for M in (P, Q))
+    if covered:
+        AP, AQ = ([library.product(A[:, t], M) for t in lines] for M in (P, Q))
+        return left + AP, AQ + right
+    return left, [lanes.add_up(A[:, s, t, None] * right[t] for t in lines) for s in lines]
 
-    def factors(P: Array, Q: Array, A: Array) -> tuple[list[Array], list[Array]]:
-        columns = [take(Q, support[:, t], 1) for t in indices]
-        right = [lanes.add_up(A[:, s, t] * columns[t] for t in indices) for s in indices]
+
+def _by_gathers(left: list[Array], right: list[Array], i: np.ndarray, j: np.ndarray) -> Array:
+    """F[i, j] + F[j, i] for each sum F of outer products: (positions, rows, lanes)."""
+    count, n, _ = left[0].shape
+
+    def by_columns(*vectors: Array) -> list[Array]:
         # Flat, or XLA picks layouts in which the gathers below do not vectorise.
-        return [take(P, support[:, t], 1).ravel() for t in indices], [v.ravel() for v in right]
+        return [v.reshape(count, n, -1).swapaxes(0, 1).ravel() for v in vectors]
 
-    left, right = ([v.reshape(len(P), -1) for v in side] for side in fenced(factors, P, Q, A))
+    flat = fenced(by_columns, *(v.ravel() for v in left + right))
+    u, v = ([x.reshape(n, -1) for x in side] for side in (flat[: len(left)], flat[len(left) :]))
 
     def at(i: np.ndarray, j: np.ndarray) -> Array:
-        return lanes.add_up(take(u, i) * take(v, j) for u, v in zip(left, right, strict=True))
+        return lanes.add_up(take(u, i) * take(v, j) for u, v in zip(u, v, strict=True))
 
-    F = fenced(lambda: 2 * at(i, j) if (i == j).all() else at(i, j) + at(j, i))
-    return F.reshape(len(i), len(support), -1)
+    return (2 * at(i, j) if (i == j).all() else at(i, j) + at(j, i)).reshape(len(i), count, -1)
 
 
-def _by_products(
-    P: Array, Q: Array, support: np.ndarray, A: Array, i: np.ndarray, j: np.ndarray
-) -> Array:
-    """The same from the whole of each F."""
-    n = len(P)
-    left, right, A = (jnp.moveaxis(M, -1, 0) for M in (take(P, support), take(Q, support), A))
-    F = library.transpose(left.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1) @ (A @ right)
+def _by_products(left: Array, right: Array, i: np.ndarray, j: np.ndarray) -> Array:
+    """The same from the whole of each F. The vectors are (lanes, rows, terms, n)."""
+    n = left.shape[-1]
+    F = library.transpose(left.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1) @ right
     F = library.transpose(jnp.moveaxis(F.reshape(*F.shape[:2], n * n), 0, -1))
     return take(F, i * n + j) + take(F, j * n + i)
+
+
+def _sparse_times(table: np.ndarray, column: np.ndarray, values: Array, Z: Array) -> Array:
+    """A sparse matrix times Z. Row r holds the entries table[r], which lie in `column`."""
+    weights = take_or_zero(values, table.T)[:, :, None]
+    return lanes.add_up(weights[t] * take(Z, column[slot]) for t, slot in enumerate(table.T))
 
 
 class LargeRows(SparseRows):
@@ -136,16 +97,24 @@ class LargeRows(SparseRows):
 
     def __init__(self, entries: Entries, values: Array) -> None:
         super().__init__(entries, values)
-        self.plan = _plan(entries)
+        n, self.plan = entries.order, plan(entries)
         # With the diagonal halved, <A, F> is the sum of halves * (F[i, j] + F[j, i]).
         self.halves = values * constant(np.where(entries.i == entries.j, 0.5, 1))[:, None]
         self.readers = [self._reader(c) for c in self.plan.classes]
+        self.small = [_small_matrices(c, self.halves, n) for c in self.plan.classes]
+        self.spots, self.spot = np.unique(entries.position, return_inverse=True)
+        # The few lines of A*(y) with many entries are multiplied as dense ones.
+        limit = min(_UNROLLED_WIDTH, max(n // _SPARSE_ADVANTAGE, 1))
+        self.full_lines = np.flatnonzero(np.bincount(self.spots // n) > limit)
+        self.has_sparse_lines = len(self.full_lines) <= n // _SPARSE_ADVANTAGE
+        few_spots = 2 * _SPARSE_ADVANTAGE * len(self.spots) <= n * n
+        self.is_thin = self.has_sparse_lines and few_spots and n >= _THIN_ORDER
 
-    def _reader(self, c: _RowClass) -> Callable[[Array], Array]:
+    def _reader(self, c: RowClass) -> Callable[[Array], Array]:
         """The product of the class's rows, as a sparse matrix over positions, with a dense one."""
         position, (count, width) = self.plan.position, c.entries.shape
         if width <= _UNROLLED_WIDTH:
-            return lambda F: sparse_times(c.entries, position, self.halves, F)
+            return lambda F: _sparse_times(c.entries, position, self.halves, F)
         weights = take_or_zero(self.halves, c.entries)
         if c.positions <= _SPARSE_ADVANTAGE * width:
             index = np.arange(count)[:, None] * c.positions + position[c.entries] % c.positions
@@ -165,57 +134,78 @@ class LargeRows(SparseRows):
     def _columns(self, level: int, P: Array, Q: Array) -> list[Array]:
         """The Schur entries of one class with itself and all lighter ones."""
         c, n = self.plan.classes[level], len(P)
-        i, j, span = self.plan.i[: c.positions], self.plan.j[: c.positions], c.support.shape[1]
-        gathered = span <= _SUPPORT_LIMITS[1] and c.positions * span <= 2 * n * n
+        i, j = self.plan.i[: c.positions], self.plan.j[: c.positions]
+        gathered = c.terms <= FEW_TERMS and c.positions * c.terms <= 2 * n * n
 
-        def columns(support: np.ndarray, local: np.ndarray, halves: Array) -> list[Array]:
-            A = _small_matrices(local, halves, span)
-            if gathered:
-                F = _by_gathers(P, Q, support, A, i, j)
+        def multiplied(indices: np.ndarray, A: Array) -> Array:
+            if c.covered:
+                sides = [jnp.stack(side, 1) for side in _factors(P, Q, indices, A, True)]
+                return _by_products(*(jnp.moveaxis(M, -1, 0) for M in sides), i, j)
+            left, right, A = (jnp.moveaxis(M, -1, 0) for M in (take(P, indices), take(Q, indices), A))
+            return _by_products(left, A @ right, i, j)
+
+        def columns(indices: np.ndarray, A: Array) -> list[Array]:
+            if not gathered:
+                F = fenced(multiplied, constant(indices), A)
+            elif level == 0 and c.entries.shape[1] == 1:
+                # Each row reads one position, so one pass makes the Schur matrix.
+                at = self.plan.position[c.entries[:, 0]] % c.positions
+                F = _by_gathers(*_factors(P, Q, indices, A, c.covered), i[at], j[at])
+                return [F * take_or_zero(self.halves, c.entries)]
             else:
-                F = fenced(lambda: _by_products(P, Q, support, A, i, j))
+                F = fenced(lambda: _by_gathers(*_factors(P, Q, indices, A, c.covered), i, j))
             return [fenced(read, F) for read in self.readers[: level + 1]]
 
         size = _GATHERED_NUMBERS // c.positions if gathered else _MULTIPLIED_NUMBERS // (n * n)
-        return _in_chunks(columns, size, c.support, c.local, take_or_zero(self.halves, c.entries))
+        return _in_chunks(columns, size, c.indices, self.small[level])
 
     def schur(self, P: Array, Q: Array) -> Array:
         classes, m = self.plan.classes, self.entries.m
-        # Classes that are runs of rows go straight to their places; others are sorted afterwards.
-        in_place = all((np.diff(c.rows) == 1).all() for c in classes)
-        starts = [c.rows[0] if in_place else self.plan.place[c.rows[0]] for c in classes]
         parts = {}
-        for level, column in enumerate(map(int, starts)):
-            for row, part in zip(
-                map(int, starts), self._columns(level, P[:, :, 0], Q[:, :, 0]), strict=False
-            ):
+        for column in range(len(classes)):
+            for row, part in enumerate(self._columns(column, P[:, :, 0], Q[:, :, 0])):
                 parts[row, column] = part
                 if row != column:
                     parts[column, row] = library.transpose(part)
+        whole = next((k for k, c in enumerate(classes) if len(c.rows) == m), None)
+        if whole is not None:
+            M = parts.pop((whole, whole))
+            # The parts that span the blanks go first, so that the others overwrite them.
+            for row, column in sorted(parts, key=lambda key: whole not in key):
+                M = with_part(M, classes[row].rows, classes[column].rows, parts[row, column])
+            return M
+        # Classes that are runs of rows go straight to their places; others are sorted afterwards.
+        in_place = all(c.is_run for c in classes)
+        starts = np.cumsum([0] + [len(c.rows) for c in classes])
+        first = [int(c.rows[0] if in_place else k) for c, k in zip(classes, starts, strict=False)]
+        M = library.assembled(m, {(first[a], first[b]): part for (a, b), part in parts.items()})
         if in_place:
-            return library.assembled(m, parts)
-        place = np.where(self.plan.place < 0, m - 1, self.plan.place)
-        return take(take(library.assembled(m, parts), place), place, 1)
-
-    def framed_schur(self, R: Array, E: Array) -> Array:
-        """One ordinary Schur matrix for each row of E's lower triangle that is not zero."""
-        n, m = self.entries.order, self.entries.m
-        lower = E * (2 * jnp.tri(n, dtype=E.dtype) - jnp.eye(n, dtype=E.dtype))[:, :, None, None]
-        Rt = library.transpose(R)
-
-        def add(M: Array, v: Array, weights: Array) -> Array:
-            return M + self.schur(v[:, None] * v, dense.product(R * weights, Rt))
-
-        def row(M: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-            return lax.cond((term[1] != 0).any(), add, lambda M, *_: M, M, *term), None
-
-        return lax.scan(row, jnp.zeros((m, m, R.shape[-1]), R.dtype), (Rt, lower))[0]
+            return M
+        place = np.full(m, m - 1)
+        place[np.concatenate([c.rows for c in classes])] = np.arange(starts[-1])
+        return take(take(M, place), place, 1)
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
-        n = self.entries.order
-        spots, spot = np.unique(self.entries.position, return_inverse=True)
-        table = padded_table(spots // n, n)
-        if table.shape[1] > min(_UNROLLED_WIDTH, max(n // _SPARSE_ADVANTAGE, 1)):
+        if not self.has_sparse_lines:
             return super().adjoint_times(y, Z)
-        values = sum_into(self.mirrored_values * take(y, self.mirrored_row), spot, len(spots))
-        return sparse_times(table, spots % n, values, Z[:, :, 0])[:, :, None]
+        n, full, Z = self.entries.order, self.full_lines, Z[:, :, 0]
+        terms = self.mirrored_values * take(y, self.mirrored_row)
+        values = sum_into(terms, self.spot, len(self.spots))
+        line, column = np.divmod(self.spots, n)
+        is_full = np.isin(line, full)
+        light, heavy = np.flatnonzero(~is_full), np.flatnonzero(is_full)
+        table = np.append(light, -1)[padded_table(line[light], n)]
+        result = _sparse_times(table, column, values, Z)
+        if len(full):
+            index = np.searchsorted(full, line[heavy]) * n + column[heavy]
+            lines = sum_into(take(values, heavy), index, len(full) * n).reshape(len(full), n, -1)
+            result = with_part(result, full, np.arange(n), library.product(lines, Z))
+        return result[:, :, None]
+
+    def apply_product(self, P: Array, Z: Array) -> Array:
+        if not self.is_thin:
+            return super().apply_product(P, Z)
+        i, j = np.divmod(self.spots, self.entries.order)
+        sampled = lanes.accumulate(lambda p, z: take(p, i, 1) * take(z, j, 1), [P, Z])[:, 0]
+        terms = self.mirrored_values * take(sampled, self.spot)
+        return sum_into(terms, self.mirrored_row, self.entries.m)

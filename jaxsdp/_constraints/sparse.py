@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxsdp._constraints.base import Rows
 from jaxsdp._constraints.dense import DenseRows
-from jaxsdp._linalg import lanes
-from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take, take_or_zero
+from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +52,7 @@ class SparseRows(Rows):
 
     def __init__(self, entries: Entries, values: Array) -> None:
         self.entries, self.values = entries, values
+        self.m, self.order = entries.m, entries.order
         self.mirrored_values = take(values, entries.mirrored[0])
         self.mirrored_row = entries.row[entries.mirrored[0]]
 
@@ -115,9 +115,3 @@ class StackedRows(SparseRows):
 
     def framed_schur(self, R: Array, E: Array) -> Array:
         return self._assemble("framed_schur", R, E)
-
-
-def sparse_times(table: np.ndarray, column: np.ndarray, values: Array, Z: Array) -> Array:
-    """A sparse matrix times Z. Row r holds the entries table[r], which lie in `column`."""
-    weights = take_or_zero(values, table.T)[:, :, None]
-    return lanes.add_up(weights[t] * take(Z, column[slot]) for t, slot in enumerate(table.T))

@@ -21,7 +21,7 @@ from jaxsdp._linalg.dense import Cholesky, cholesky, norm
 
 INACCURATE_TOL = 1e-4
 _BACKTRACK = 0.8
-_MAX_BACKTRACKS = 30
+_MAX_BACKTRACKS = 11
 _PROGRESS = 0.5
 _PATIENCE_WHEN_FAR = 3
 
@@ -64,7 +64,7 @@ def _advance(point: Point, step: Step, active: Array) -> _Trial:
         failed = ~functools.reduce(jnp.logical_and, inside)
         # The embedding needs one step length for both sides.
         shorten = failed | (failed.any(0) & (step.direction.tau != 0))
-        shares = jnp.where(shorten, _BACKTRACK * t.shares, t.shares)
+        shares = jnp.where(shorten, _BACKTRACK ** (1 + t.tries // 2) * t.shares, t.shares)
         return _Trial(moved, factors, shares, failed.any(0), t.tries + 1)
 
     def unfinished(t: _Trial) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._constraints.base import Constraints, Rows
+from jaxsdp._constraints.bordered import BorderedRows, dense_rows
 from jaxsdp._constraints.dense import DenseRows
 from jaxsdp._constraints.large import LargeRows
 from jaxsdp._constraints.sparse import StackedRows
@@ -86,4 +87,6 @@ class Layout:
         values = values * constant(np.where(e.i == e.j, 1, 0.5))[:, None]
         if group.kernel == "densified":
             return DenseRows(e.densified(values, e.row, e.m))
-        return (LargeRows if group.kernel == "large" else StackedRows)(e, values)
+        if group.kernel == "stacked":
+            return StackedRows(e, values)
+        return BorderedRows(e, values) if len(dense_rows(e)) else LargeRows(e, values)

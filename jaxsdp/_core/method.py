@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._core.newton import NewtonSystem
-from jaxsdp._core.scaling import Scaling
+from jaxsdp._core.scaling import Deferred, Scaling
 from jaxsdp._core.schur import factor_schur
 from jaxsdp._core.sdp import Point, Residuals, Sdp
 from jaxsdp._linalg.blocks import Blocks
@@ -57,6 +57,7 @@ class Iterate:
         scaled_residual: Blocks | None = None,
         refine: bool = True,
         primal_rate: Array | float | None = None,
+        deferred: Deferred | None = None,
     ) -> Point:
         """The step with dX + H(dS) = G that removes the share `rate` of all residuals.
 
@@ -73,7 +74,7 @@ class Iterate:
             dual = dual + sdp.Q(solved.dX) + solved.F
         else:
             start = G - (scaled_residual or system.scaling.apply(r.dual)) * rate
-            solved = system.once(None, f - sdp.A.apply(start), g)
+            solved = system.once(None, f - sdp.A.apply(start), g, deferred)
             solved = solved._replace(dX=start + solved.dX)
             if refine:
                 solved = system.corrected(solved, f, g, self.accuracy, self.row_weights)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._core.scaling import Scaling
+from jaxsdp._core.scaling import Deferred, Scaling
 from jaxsdp._core.schur import Schur
 from jaxsdp._core.sdp import Sdp
 from jaxsdp._linalg.blocks import Blocks, select
@@ -46,9 +46,12 @@ class NewtonSystem:
         """The factored operator minus the true one, applied to Z."""
         return Z * self.shift if self.sdp.Q is None else Z * self.shift - self.sdp.Q(Z)
 
-    def once(self, F: Blocks | None, f: Array, g: Array) -> Solved:
-        """One solve with the factored matrix."""
+    def once(self, F: Blocks | None, f: Array, g: Array, term: Deferred | None = None) -> Solved:
+        """One solve with the factored matrix. A deferred `term` stands for H(F)."""
         A = self.sdp.A
+        if term is not None:
+            dy, du = self.schur.solve(self.sdp, f - term.image, g)
+            return Solved(term.with_lift(dy), dy, du, None)
         if F is None:
             dy, du = self.schur.solve(self.sdp, f, g)
             return Solved(self.scaling.lift(A, dy), dy, du, None)

@@ -5,6 +5,7 @@ It is all that tells one search direction from another.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -26,6 +27,13 @@ class Scaling(Protocol):
         """<A_i, H(A_j)>."""
 
 
+class Deferred(NamedTuple):
+    """A term of G that is not formed, because it can share a product with H(A*(y))."""
+
+    image: Array  # under A
+    with_lift: Callable[[Array], Blocks]  # from y, the term plus H(A*(y))
+
+
 class Hkm(NamedTuple):
     """H(Z) = sym(X Z inv(S)). It needs no eigenvectors, and sparse matrices stay sparse in it."""
 
@@ -40,6 +48,13 @@ class Hkm(NamedTuple):
 
     def schur(self, A: Constraints) -> Array:
         return A.schur(self.X, self.S_inverse)
+
+    def deferred(self, A: Constraints, Z: Blocks) -> Deferred:
+        """The term sym(inv(S) Z)."""
+        return Deferred(
+            A.apply_product(self.S_inverse, Z),
+            lambda y: (self.S_inverse @ (Z + A.adjoint_times(y, self.X))).sym(),
+        )
 
 
 class Framed(NamedTuple):

@@ -1,6 +1,7 @@
 """Dense linear algebra on arrays shaped (rows, columns, *lanes), with kernels chosen by size."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ LANE_ORDER = 12  # above it, unrolled kernels compile slowly and lose to BLAS
 MIN_LANES = 8
 EXPLICIT_ORDER = 64  # up to it, a factor carries its inverse
 _UNROLLED_TERMS = 32
+_FUSED_TERMS = 2**13
 
 
 def in_lanes(order: int, lane_shape: tuple[int, ...]) -> bool:
@@ -50,7 +52,8 @@ def dot(v: Array, w: Array) -> Array:
 def inner(P: Array, Q: Array) -> Array:
     """The sum of P * Q over all axes but the last."""
     if P.shape == Q.shape and P.shape[-1] == 1 and not without_libraries():
-        return (P.ravel() @ Q.ravel())[None]
+        # Fused with the arithmetic that makes its operands, a long sum is ten times slower.
+        return (fenced if P.size > _FUSED_TERMS else operator.call)(jnp.vdot, P, Q)[None]
     return total(P * Q, max(P.ndim, Q.ndim) - 1)
 
 
@@ -86,18 +89,24 @@ def eigh(P: Array, guess: Array | None = None) -> tuple[Array, Array]:
 class Cholesky(NamedTuple):
     """P = U'U. Small factors carry inv(U'), since a product beats a triangular solve."""
 
-    upper: Array
+    stored: Array  # U, with anything below its diagonal
     whitener: Array | None
+
+    @property
+    def upper(self) -> Array:
+        index = jnp.arange(len(self.stored)).reshape(-1, *[1] * (self.stored.ndim - 2))
+        U = jnp.where(index[:, None] <= index, self.stored, 0)
+        return jnp.where(self.succeeded, U, jnp.nan)
 
     @property
     def succeeded(self) -> Array:
         """Per lane. A failed pivot spreads to the last one."""
-        last = (self.upper if self.whitener is None else self.whitener)[-1, -1]
+        last = (self.stored if self.whitener is None else self.whitener)[-1, -1]
         return jnp.isfinite(last) & (last > 0)
 
     def _substitute(self, B: Array, transposed: bool) -> Array:
         if self.whitener is None:
-            return library.each(lambda U, B: library.solve_upper(U, B, transposed), self.upper, B)
+            return library.each(lambda U, B: library.solve_upper(U, B, transposed), self.stored, B)
         if B.shape[1] == 1:
             return matvec(self.whitener, B[:, 0], not transposed)[:, None]
         return product(self.whitener if transposed else self.whitener.swapaxes(0, 1), B)
@@ -115,7 +124,7 @@ class Cholesky(NamedTuple):
 
     def inverse(self) -> Array:
         if self.whitener is None:
-            return library.each(lambda U: library.upper_gram(library.invert_upper(U)), self.upper)
+            return library.each(lambda U: library.upper_gram(library.invert_upper(U)), self.stored)
         return product(self.whitener.swapaxes(0, 1), self.whitener)
 
 

@@ -44,6 +44,15 @@ def sum_into(values: Array, index: np.ndarray | Array, size: int) -> Array:
     return jax.ops.segment_sum(values, constant(index), size, mode="promise_in_bounds")
 
 
+def with_part(M: Array, rows: np.ndarray, columns: np.ndarray, part: Array) -> Array:
+    """M with `part` where those rows and columns meet."""
+    if _is_range(rows) and _is_range(columns):
+        return lax.dynamic_update_slice(M, part, (int(rows[0]), int(columns[0]), 0))
+    if len(columns) == M.shape[1]:
+        return M.at[constant(rows)].set(part, mode="promise_in_bounds")
+    return M.at[constant(rows)[:, None], constant(columns)].set(part, mode="promise_in_bounds")
+
+
 def padded_table(owner: np.ndarray, count: int) -> np.ndarray:
     """Row r lists the positions where `owner` equals r, followed by -1."""
     order = np.argsort(owner, kind="stable")

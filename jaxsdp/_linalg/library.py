@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jaxlib import lapack
 
 from jaxsdp._linalg.target import fenced, on_cpu
 
@@ -56,10 +58,22 @@ def each(f: Callable[..., Any], *matrices: Array) -> Any:
 
 
 def cholesky(P: Array, extra: Array | None = None) -> Array:
-    """U with P + diag(extra) = U'U, from the upper triangle. NaN if there is none."""
+    """U with P + diag(extra) = U'U, in the upper triangle; the rest is undefined.
+
+    Its last entry is NaN if there is no such U.
+    """
     if extra is not None:
         P = jnp.where(jnp.eye(len(P), dtype=bool), P + extra, P)
-    return lax.linalg.cholesky(P.T, symmetrize_input=False).T
+    if not on_cpu():
+        return lax.linalg.cholesky(P.T, symmetrize_input=False).T
+    # JAX's wrapper of the same call adds three passes over the matrix, two of them transposing.
+    U, info = jax.ffi.ffi_call(
+        lapack.prepare_lapack_call("potrf_ffi", P.dtype),
+        (jax.ShapeDtypeStruct(P.shape, P.dtype), jax.ShapeDtypeStruct((), jnp.int32)),
+        input_output_aliases={0: 0},
+    )(P, uplo=np.uint8(ord("L")))
+    last = jnp.where(info == 0, U[-1:, -1:], jnp.nan)
+    return lax.dynamic_update_slice(U, lax.optimization_barrier(last), (len(P) - 1,) * 2)
 
 
 def solve_upper(U: Array, B: Array, transposed: bool = False) -> Array:

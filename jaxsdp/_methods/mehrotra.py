@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._core.method import Iterate, Method, Step, paired
-from jaxsdp._core.scaling import Framed, Hkm, nesterov_todd, with_curvature
+from jaxsdp._core.scaling import Deferred, Framed, Hkm, nesterov_todd, with_curvature
 from jaxsdp._core.sdp import Point
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.boundary import step_to_boundary
@@ -29,17 +29,23 @@ class _HkmTerms:
     def __init__(self, it: Iterate) -> None:
         X, dual = it.point.X, it.residuals.dual
         self.A, self.inverse = it.sdp.A, Blocks(factor.inverse() for factor in it.S_factor)
-        self.system = it.system(Hkm(X, self.inverse))
+        self._scaling = Hkm(X, self.inverse)
+        self.system = it.system(self._scaling)
         matters = dual.norm() * self.inverse.diagonal().sum() > _NEGLIGIBLE
 
         def products() -> tuple[Blocks, Blocks]:
             half = (dual * matters) @ self.inverse
             return half, (X @ half).sym()
 
-        self._half, self.residual = lax.cond(matters.any(), products, lambda: (X.zeros(),) * 2)
+        self._needed = matters.any()
+        self._half, self.residual = lax.cond(self._needed, products, lambda: (X.zeros(),) * 2)
 
-    def second_order(self, d: Point) -> Blocks:
-        return (d.X @ (self._half - self.A.adjoint_times(d.y, self.inverse))).sym()
+    def second_order(self, d: Point) -> tuple[Blocks, Deferred | None]:
+        """sym(dX dS inv(S)), as a matrix minus a deferred term."""
+        if not self.A.is_thin:
+            return (d.X @ (self._half - self.A.adjoint_times(d.y, self.inverse))).sym(), None
+        formed = lax.cond(self._needed, lambda: (d.X @ self._half).sym(), d.X.zeros)
+        return formed, self._scaling.deferred(self.A, self.A.adjoint_times(d.y, d.X))
 
 
 class _NtTerms:
@@ -52,11 +58,11 @@ class _NtTerms:
         self.inverse = R.with_eigenvalues(self._v.map(jnp.reciprocal))
         self.system = it.system(with_curvature(self._frame, it.sdp.curvature))
 
-    def second_order(self, d: Point) -> Blocks:
+    def second_order(self, d: Point) -> tuple[Blocks, None]:
         v, frame = self._v, self._frame
         # inv(R) = inv(V) R'S
         dX = frame.into(self._S @ d.X @ self._S) / v.pairs(jnp.multiply)
-        return frame.out_of((dX @ frame.into(d.S)).sym() * 2 / v.pairs(jnp.add))
+        return frame.out_of((dX @ frame.into(d.S)).sym() * 2 / v.pairs(jnp.add)), None
 
 
 def _reach(it: Iterate, d: Point, careful: bool) -> tuple[Array, Array]:
@@ -93,14 +99,15 @@ class Mehrotra(Method):
         sigma = left * left * (1 - (1 - left) * jnp.maximum(3 * shorter**2 - 2, 0))
 
         target = sigma * excess / sdp.layout.order
-        G = aim + terms.inverse * target - terms.second_order(affine)
+        second_order, deferred = terms.second_order(affine)
+        G = aim + terms.inverse * target - second_order
         # Without a strictly feasible X, y grows like the gap over the primal residual. So that
         # residual may not run too far ahead, or rounding takes over before the gap has closed.
         floor = target * math.sqrt(len(p.y)) / _LARGEST_DUAL
         rate = 1 - floor / jnp.maximum(
             norm(it.residuals.primal), floor + jnp.finfo(floor.dtype).tiny
         )
-        d = it.direction(terms.system, G, 1.0, terms.residual, primal_rate=rate)
+        d = it.direction(terms.system, G, 1.0, terms.residual, primal_rate=rate, deferred=deferred)
         primal, dual = _reach(it, d, careful=True)
         # Only a step that is nearly full may come close to the boundary.
         fraction = 0.9 + 0.099 * jnp.minimum(jnp.minimum(primal, dual), 1) ** 4
