@@ -30,6 +30,10 @@ class Rows(abc.ABC):
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         return dense.product(self.adjoint(y), Z)
 
+    def sandwich(self, P: Array, y: Array, Q: Array) -> Array:
+        """P A*(y) Q for symmetric P and Q, rounded as `schur` rounds it."""
+        return dense.product(P, self.adjoint_times(y, Q))
+
     def apply_product(self, P: Array, Z: Array) -> Array:
         """<A_i, P Z> for symmetric P."""
         return self.apply(dense.product(P, Z))
@@ -87,6 +91,9 @@ class Constraints:
 
     def adjoint_times(self, y: Array, Z: Blocks) -> Blocks:
         return Z.map(lambda P, rows: rows.adjoint_times(y, P), self.groups)
+
+    def sandwich(self, P: Blocks, y: Array, Q: Blocks) -> Blocks:
+        return P.map(lambda P, Q, rows: rows.sandwich(P, y, Q), Q, self.groups)
 
     def apply_product(self, P: Blocks, Z: Blocks) -> Array:
         return lanes.add_up(P.map(lambda P, Z, rows: rows.apply_product(P, Z), Z, self.groups))

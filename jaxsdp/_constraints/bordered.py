@@ -53,6 +53,13 @@ class _DenseRow:
         vector = jnp.broadcast_to(self.vector, P.shape[1:])
         return dense.matvec(P, vector, transposed=True)
 
+    def times(self, Z: Array) -> Array:
+        return lax.cond(
+            self.has_rank_one,
+            lambda: self.vector[:, None] * (self.image(Z) * self.weight),
+            lambda: dense.product(self.matrix, Z),
+        )
+
     def sandwich(self, P: Array, Q: Array) -> Array:
         return lax.cond(
             self.has_rank_one,
@@ -77,12 +84,12 @@ class BorderedRows(SparseRows):
         return self.sparse.adjoint(y) + lanes.add_up(y[r.index] * r.matrix for r in self.dense)
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
-        def by_vectors() -> Array:
-            terms = (r.vector[:, None] * (r.image(Z) * r.weight * y[r.index]) for r in self.dense)
-            return self.sparse.adjoint_times(y, Z) + lanes.add_up(terms)
+        terms = (row.times(Z) * y[row.index] for row in self.dense)
+        return self.sparse.adjoint_times(y, Z) + lanes.add_up(terms)
 
-        simple = functools.reduce(jnp.logical_and, (row.has_rank_one for row in self.dense))
-        return lax.cond(simple, by_vectors, lambda: dense.product(self.adjoint(y), Z))
+    def sandwich(self, P: Array, y: Array, Q: Array) -> Array:
+        terms = (row.sandwich(P, Q) * y[row.index] for row in self.dense)
+        return self.sparse.sandwich(P, y, Q) + lanes.add_up(terms)
 
     def schur(self, P: Array, Q: Array) -> Array:
         M, every = self.sparse.schur(P, Q), np.arange(self.entries.m)

@@ -54,7 +54,9 @@ def _covers(e: Entries, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slot = np.full(len(e.row), -1)
     for k in range(cover.shape[1]):
         left = wanted[e.row] & (slot < 0)
-        ends = [(e.row * e.order + x)[mask] for x, mask in ((e.i, left), (e.j, left & (e.i != e.j)))]
+        ends = [
+            (e.row * e.order + x)[mask] for x, mask in ((e.i, left), (e.j, left & (e.i != e.j)))
+        ]
         keys, degree = np.unique(np.concatenate(ends), return_counts=True)
         row, index = np.divmod(keys[np.argsort(-degree, kind="stable")], e.order)
         rows, first = np.unique(row, return_index=True)

@@ -55,7 +55,7 @@ class DenseRows(Rows):
     def _in_lanes(self, P: Array) -> bool:
         return dense.in_lanes(self.order, P.shape[2:])
 
-    def _sandwich_in_lanes(self, P: Array, Q: Array, layout: tuple[int, ...]) -> Array:
+    def _row_products_in_lanes(self, P: Array, Q: Array, layout: tuple[int, ...]) -> Array:
         """P A_j Q, with its axes (row, j, column, block, lane) ordered as `layout`."""
         n, m = self.order, self.m
         A = self.by_column.reshape(n * m, n, *self.values.shape[3:])
@@ -70,7 +70,7 @@ class DenseRows(Rows):
             right,
         )
 
-    def _sandwich_by_library(self, P: Array, Q: Array) -> Array:
+    def _row_products_by_library(self, P: Array, Q: Array) -> Array:
         """P A_j Q, shaped (lanes, m, size)."""
         n, m, lane_count = self.order, self.m, P.shape[-1]
         P, Q = library.batch_first(P), library.batch_first(Q)
@@ -82,15 +82,15 @@ class DenseRows(Rows):
         both = (left.reshape(-1, n * m, n) @ Q).reshape(self.blocks, lane_count, n, m, n)
         return both.transpose(1, 3, 2, 4, 0).reshape(lane_count, m, self.size)
 
-    def _sandwich(self, P: Array, Q: Array) -> Array:
+    def _row_products(self, P: Array, Q: Array) -> Array:
         """P A_j Q, shaped (lanes, m, size), by whichever kernel suits the blocks."""
         if not self._in_lanes(P):
-            return self._sandwich_by_library(P, Q)
-        return self._sandwich_in_lanes(P, Q, (4, 1, 0, 2, 3)).reshape(-1, self.m, self.size)
+            return self._row_products_by_library(P, Q)
+        return self._row_products_in_lanes(P, Q, (4, 1, 0, 2, 3)).reshape(-1, self.m, self.size)
 
     def _columns(self, P: Array, Q: Array) -> Array:
         """P A_j Q, shaped (size, m, lanes)."""
-        return self._sandwich_in_lanes(P, Q, (0, 2, 3, 1, 4)).reshape(self.size, self.m, -1)
+        return self._row_products_in_lanes(P, Q, (0, 2, 3, 1, 4)).reshape(self.size, self.m, -1)
 
     def schur(self, P: Array, Q: Array) -> Array:
         lane_count = P.shape[-1]
@@ -102,7 +102,7 @@ class DenseRows(Rows):
             return (self.flat[..., 0] @ columns).reshape(self.m, self.m, lane_count)
         if self._in_lanes(P) and self._unrolled(lane_count):
             return lanes.product(self.flat, self._columns(P, Q))
-        F = self._sandwich(P, Q)
+        F = self._row_products(P, Q)
         if self.shared:
             M = (F.reshape(-1, self.size) @ self.flat[..., 0].T).reshape(-1, self.m, self.m)
         else:
@@ -120,7 +120,7 @@ class DenseRows(Rows):
         if self._in_lanes(R) and self._unrolled(R.shape[-1]):
             F = fenced(jnp.multiply, self._columns(R.swapaxes(0, 1), R), weights)
             return lanes.product(F.swapaxes(0, 1), F)
-        F = self._sandwich(R.swapaxes(0, 1), R) * weights.T
+        F = self._row_products(R.swapaxes(0, 1), R) * weights.T
         return jnp.moveaxis(jnp.einsum("lia,lja->lij", F, F), 0, -1)
 
     def scaled(self, rows: Array, columns: Array) -> DenseRows:

@@ -141,7 +141,9 @@ class LargeRows(SparseRows):
             if c.covered:
                 sides = [jnp.stack(side, 1) for side in _factors(P, Q, indices, A, True)]
                 return _by_products(*(jnp.moveaxis(M, -1, 0) for M in sides), i, j)
-            left, right, A = (jnp.moveaxis(M, -1, 0) for M in (take(P, indices), take(Q, indices), A))
+            left, right, A = (
+                jnp.moveaxis(M, -1, 0) for M in (take(P, indices), take(Q, indices), A)
+            )
             return _by_products(left, A @ right, i, j)
 
         def columns(indices: np.ndarray, A: Array) -> list[Array]:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._core import start
-from jaxsdp._core.driver import INACCURATE_TOL, Driver, Record, settled
+from jaxsdp._core.driver import Driver, Record, settled
 from jaxsdp._core.polish import Linearisation, blank_linearisation, polish
 from jaxsdp._core.sdp import Point
-from jaxsdp._core.status import Status
+from jaxsdp._core.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import select
 
 _TIGHTENING = 1e-3
 _MAX_TIGHTENINGS = 2
-_MAX_COLDS = 2
+_CLEAR_MISS, _FAILURE = 1e-6, 1e-2
 
 
 class Result(NamedTuple):
@@ -60,23 +60,27 @@ def solve_scaled(
 ) -> Result:
     """`linearise` factors the optimality conditions at the end, and `move` polishes the point."""
     sdp, cold = driver.sdp, start.cold(driver.sdp)
-    never = jnp.zeros_like(valid)
+    never, most_colds = jnp.zeros_like(valid), 2 if driver.method.embeds else 3
 
     def attempt(a: _Attempt) -> _Attempt:
-        record = driver.run(a.point, a.interior, a.pending, a.tol)
+        record = driver.run(
+            a.point, a.interior, a.pending, a.tol, (a.colds == 1) & (a.tightenings == 0)
+        )
         result, exact = (
             _polished(driver, record, move) if linearise else (Result(record, None, never), ~never)
         )
         open_ended = a.pending & (record.status == Status.STALLED)
         score = result.record.assessment.score
-        # A warm start must not change the outcome. A cold one is repeated only after a clear miss.
-        missed = score > jnp.where(a.colds == 0, tol, jnp.maximum(100 * tol, 1e-6))
-        restart = open_ended & missed & (a.colds < _MAX_COLDS)
+        # A warm start must not change the outcome. A cold one is repeated from a large point after
+        # a clear miss, and seen through to its end if that fails too.
+        bound = jnp.where(a.colds == 1, _CLEAR_MISS, _FAILURE)
+        missed = score > jnp.where(a.colds == 0, tol, jnp.maximum(100 * tol, bound))
+        restart = open_ended & missed & (a.colds < most_colds)
         # The polish fails while the rank is not yet visible; more iterations reveal it.
         reached = record.assessment.score <= a.tol
         tighten = open_ended & move & ~exact & reached & (a.tightenings < _MAX_TIGHTENINGS)
         return _Attempt(
-            select(restart, select(a.colds == 0, cold, start.cold(sdp, again=True)), record.best),
+            select(restart, select(a.colds == 1, start.cold(sdp, large=True), cold), record.best),
             restart | tighten,
             jnp.where(tighten, _TIGHTENING * record.assessment.score, a.tol),
             a.colds + restart,
@@ -90,6 +94,6 @@ def solve_scaled(
     blank = Result(record, blank_linearisation(sdp) if linearise else None, never)
     first = _Attempt(point, valid, tol, zero + (initial is None), zero, record, blank)
     result = lax.while_loop(
-        lambda a: (a.pending & (a.colds <= _MAX_COLDS)).any(), attempt, first
+        lambda a: (a.pending & (a.colds <= most_colds)).any(), attempt, first
     ).result
     return result._replace(record=settled(result.record, tol))

@@ -15,15 +15,13 @@ from jaxsdp._core.method import Iterate, Method, Step, paired
 from jaxsdp._core.monitor import Assessment, Monitor
 from jaxsdp._core.schur import blank_factor, least_shift
 from jaxsdp._core.sdp import Point, Sdp
-from jaxsdp._core.status import Status
+from jaxsdp._core.progress import Growth, Progress
+from jaxsdp._core.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import Cholesky, cholesky, norm
 
-INACCURATE_TOL = 1e-4
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
-_PROGRESS = 0.5
-_PATIENCE_WHEN_FAR = 3
 
 
 class Record(NamedTuple):
@@ -40,8 +38,8 @@ class State(NamedTuple):
     point: Point
     step: Step  # not yet taken
     active: Array
-    lows: Array  # the least values so far of the three errors and the two certificates
-    idle: Array  # iterations since one of them fell
+    progress: Progress
+    growth: Growth
     record: Record
 
 
@@ -101,10 +99,10 @@ class Driver:
         step = Step(
             jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory
         )
-        lows = jnp.full((6, len(zero)), jnp.inf, zero.dtype)
-        return State(point, step, active, lows, jnp.zeros_like(record.iterations), record)
+        growth = Growth.since(point, self.sdp.layout.order)
+        return State(point, step, active, Progress.none(zero), growth, record)
 
-    def iterate(self, state: State, tol: Array) -> State:
+    def iterate(self, state: State, tol: Array, tentative: Array) -> State:
         sdp, monitor, record = self.sdp, self.monitor, state.record
         trial = _advance(state.point, state.step, state.active)
         point, sound = trial.point, state.active & ~trial.failed
@@ -120,27 +118,13 @@ class Driver:
         keep = proven | (sound & (assessment.score < record.assessment.score))
         best, best_assessment = select(keep, (point, assessment), (record.best, record.assessment))
 
-        # Far from the solution the relative errors need not fall, so the gap counts as it is.
-        figures = jnp.concatenate(
-            [assessment.score[None], assessment.parts[:2], assessment.gap[None], certificates]
-        )
-        fell = figures < _PROGRESS * state.lows
-        lowest = jnp.where(fell, figures, state.lows)
-        # An error far below the largest one can fall for ever without helping.
-        helpful = fell[1:3] & (assessment.parts[:2] > 1e-3 * lowest[0])
-        closing = fell[3] & (jnp.maximum(assessment.errors[5], assessment.gap) > 1e-3 * lowest[0])
-        far = (lowest[0] > INACCURATE_TOL) & (
-            assessment.parts[0] < 1e3 * jnp.maximum(lowest[1], tol)
-        )
-        idle = jnp.where(
-            fell[0] | (far & (helpful.any(0) | closing | fell[4:].any(0))), 0, state.idle + 1
-        )
         patience = min(self.method.patience(sdp.layout.order), 10**8)
-        stalled = (
-            ~sound
-            | ~jnp.isfinite(assessment.score)
-            | (idle >= patience * jnp.where(far, _PATIENCE_WHEN_FAR, 1))
-        )
+        progress, stuck = state.progress.judged(assessment, certificates, tol, patience)
+        stalled = ~sound | ~jnp.isfinite(assessment.score) | stuck
+        taken = trial.shares * jnp.stack([state.step.primal, state.step.dual])
+        growth = state.growth.after(taken)
+        if not self.method.embeds:
+            stalled |= tentative & growth.is_outgrown(point, assessment.gap, sdp.layout.order)
         exhausted = record.iterations >= self.max_iter
         active = state.active & ~(optimal | proven | stalled | exhausted)
         infeasible = jnp.where(
@@ -161,6 +145,7 @@ class Driver:
             trial.factors,
             assessment.gap,
             state.step.shift,
+            tol,
             jnp.where(active, accuracy, jnp.inf),
             jnp.maximum(monitor.row_weights, 1),
             self.warm,
@@ -173,7 +158,6 @@ class Driver:
 
         history = record.history
         if history is not None or self.table:
-            taken = trial.shares * jnp.stack([state.step.primal, state.step.dual])
             row = report.row(
                 point, assessment, monitor.unit, taken, jnp.where(active, step.measure, jnp.nan)
             )
@@ -182,14 +166,16 @@ class Driver:
             if history is not None:
                 history = report.stored(history, row, record.iterations, sound)
         record = Record(best, best_assessment, status, record.iterations + active, history)
-        return State(point, step, active, lowest, idle, record)
+        return State(point, step, active, progress, growth, record)
 
-    def run(self, point: Point, record: Record, active: Array, tol: Array) -> Record:
-        """One attempt, from `point`, in the active lanes."""
+    def run(
+        self, point: Point, record: Record, active: Array, tol: Array, tentative: Array
+    ) -> Record:
+        """One attempt, from `point`, in the active lanes. Tentative ones stop if they outgrow it."""
         return lax.while_loop(
             # Two parts of the state: given one, XLA spends seconds testing it for a counter.
             lambda state: (state.active & (state.record.iterations <= self.max_iter)).any(),
-            lambda state: self.iterate(state, tol),
+            lambda state: self.iterate(state, tol, tentative),
             self.begin(point, record, active),
         ).record
 

@@ -33,6 +33,7 @@ class Iterate:
     factors: list[list[Cholesky]]  # of each group's X and S, `paired`
     gap: Array
     shift: Array  # what the last Schur matrix needed
+    tol: Array
     accuracy: Array  # the residual that a Newton solve may leave,
     row_weights: Array  # in a norm with these weights
     warm: bool  # the run may have begun at a point that the user gave
@@ -56,7 +57,6 @@ class Iterate:
         rate: Array | float,
         scaled_residual: Blocks | None = None,
         refine: bool = True,
-        primal_rate: Array | float | None = None,
         deferred: Deferred | None = None,
     ) -> Point:
         """The step with dX + H(dS) = G that removes the share `rate` of all residuals.
@@ -64,8 +64,7 @@ class Iterate:
         `scaled_residual` is H of the dual residual, if the caller has it.
         """
         sdp, r = self.sdp, self.residuals
-        f = r.primal * (rate if primal_rate is None else primal_rate)
-        g, dual = r.free * rate, r.dual * rate
+        f, g, dual = r.primal * rate, r.free * rate, r.dual * rate
         if sdp.Q is not None:
             limit = self.accuracy / self.row_weights.max(0)
             solved, _ = system.refined(-dual - sdp.Q(G), f - sdp.A.apply(G), g, limit)
@@ -113,6 +112,7 @@ class Method(abc.ABC):
 
     name: ClassVar[str]
     measure: ClassVar[str]
+    embeds: ClassVar[bool] = True  # it lets tau move, so that the size of the start does not matter
 
     def patience(self, order: int) -> int:
         """How many iterations it may take to halve an error, once the errors are small."""

@@ -44,7 +44,7 @@ class Hkm(NamedTuple):
         return (self.X @ (Z @ self.S_inverse)).sym()
 
     def lift(self, A: Constraints, y: Array) -> Blocks:
-        return (self.X @ A.adjoint_times(y, self.S_inverse)).sym()
+        return A.sandwich(self.X, y, self.S_inverse).sym()
 
     def schur(self, A: Constraints) -> Array:
         return A.schur(self.X, self.S_inverse)

@@ -10,17 +10,18 @@ from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import cholesky, dot
 
 
-def cold(sdp: Sdp, again: bool = False) -> Point:
+def cold(sdp: Sdp, large: bool = False) -> Point:
     """A point on the central path of the embedding, large enough to dominate most solutions.
 
     Without a strictly feasible X the dual optimum may lie at infinity, and the accuracy that can
-    be reached grows with the dual start. So a second attempt (`again`) starts far larger.
+    be reached grows with the dual start. So a second attempt starts from a far `large` one.
     """
     identity, one = sdp.C.identity(), jnp.ones_like(sdp.b[0])
     n = max(len(C) for C in sdp.C)
     primal, dual = one * max(n * min(n / 50, 1), 3), jnp.maximum(sdp.C.norm(), math.sqrt(n))
-    if again:
-        primal, dual = primal * 100, dual * 1e5
+    if large:
+        digits = jnp.finfo(one.dtype).precision
+        primal, dual = primal * 10 ** (digits / 7.5), dual * 10 ** (digits / 3)
     else:
         dual = dual * min(max(n / 10, 1) ** 2, 100)
     if sdp.mu is not None:

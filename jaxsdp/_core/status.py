@@ -4,6 +4,8 @@ import enum
 
 from jax import Array
 
+INACCURATE_TOL = 1e-4
+
 
 class Status(enum.IntEnum):
     """The values of `Solution.status`, which is an integer array of shape `()`.

@@ -19,9 +19,8 @@ from jaxsdp._core.scaling import Deferred, Framed, Hkm, nesterov_todd, with_curv
 from jaxsdp._core.sdp import Point
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.boundary import step_to_boundary
-from jaxsdp._linalg.dense import norm
 
-_LARGEST_DUAL = 2e7
+_ROUNDING = 20
 _NEGLIGIBLE = 1e-6  # a dual residual this small beside S does not change the primal step
 
 
@@ -65,6 +64,18 @@ class _NtTerms:
         return frame.out_of((dX @ frame.into(d.S)).sym() * 2 / v.pairs(jnp.add)), None
 
 
+def _sparing_rounding(it: Iterate) -> Iterate:
+    """Leave each row a residual just above rounding, if the tolerance allows it.
+
+    Without a strictly feasible X, that residual is all that keeps X inside the cone.
+    """
+    r = it.residuals.primal
+    allowed = 0.3 * it.tol / (it.row_weights * math.sqrt(len(r)))
+    spared = jnp.minimum(_ROUNDING * jnp.finfo(r.dtype).eps * it.point.X.norm(), allowed)
+    rest = it.residuals._replace(primal=r - jnp.clip(r, -spared, spared))
+    return dataclasses.replace(it, residuals=rest)
+
+
 def _reach(it: Iterate, d: Point, careful: bool) -> tuple[Array, Array]:
     """How far the primal and the dual step can go."""
     reaches = []
@@ -81,9 +92,10 @@ def _reach(it: Iterate, d: Point, careful: bool) -> tuple[Array, Array]:
 class Mehrotra(Method):
     name: ClassVar[str] = "mehrotra"
     measure: ClassVar[str] = "centring parameter"
+    embeds: ClassVar[bool] = False
 
     def step(self, it: Iterate, memory: Any) -> Step:
-        sdp, p = it.sdp, it.point
+        sdp, p, it = it.sdp, it.point, _sparing_rounding(it)
         terms = _HkmTerms(it) if sdp.Q is None else _NtTerms(it)
         aim = -p.X if sdp.mu is None else terms.inverse * sdp.centre() - p.X
 
@@ -101,13 +113,7 @@ class Mehrotra(Method):
         target = sigma * excess / sdp.layout.order
         second_order, deferred = terms.second_order(affine)
         G = aim + terms.inverse * target - second_order
-        # Without a strictly feasible X, y grows like the gap over the primal residual. So that
-        # residual may not run too far ahead, or rounding takes over before the gap has closed.
-        floor = target * math.sqrt(len(p.y)) / _LARGEST_DUAL
-        rate = 1 - floor / jnp.maximum(
-            norm(it.residuals.primal), floor + jnp.finfo(floor.dtype).tiny
-        )
-        d = it.direction(terms.system, G, 1.0, terms.residual, primal_rate=rate, deferred=deferred)
+        d = it.direction(terms.system, G, 1.0, terms.residual, deferred=deferred)
         primal, dual = _reach(it, d, careful=True)
         # Only a step that is nearly full may come close to the boundary.
         fraction = 0.9 + 0.099 * jnp.minimum(jnp.minimum(primal, dual), 1) ** 4
