@@ -10,6 +10,7 @@ from benchmarks.checks import largest_error
 from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Status, solve
 from jaxsdp._constraints import large
+from jaxsdp._constraints.bordered import BorderedRows
 from jaxsdp._core.layout import Layout
 from jaxsdp._front.plan import plan
 from jaxsdp._linalg import library
@@ -29,16 +30,44 @@ def sparse(A):
     return scipy.sparse.csr_array(A.reshape(len(A), -1))
 
 
-@pytest.mark.parametrize(
-    ("supports", "density"),
-    [([1, 2, 0, 5, 2, 40, 12, 1, 6, 150], 1), ([1] * 9, 1), ([140] * 5 + [20] * 4, 0.002)],
-)
-def test_sparse_schur_matrices_match_their_definition(rng, monkeypatch, supports, density):
-    n, lanes = 150, 2
+def rows_with_covers(rng, n, count):
+    """Like those of a Lyapunov inequality: two full lines each, from a few indices."""
+    A = np.zeros((count, n, n))
+    for a in A:
+        a[rng.choice(6, 2, replace=False)] = rng.standard_normal((2, n))
+    return symmetric(A)
+
+
+def rows_with_dense_ones(rng, n):
+    v = rng.standard_normal(n)
+    full = [np.outer(v, v), symmetric(rng.standard_normal((n, n)))]
+    return np.insert(rows_touching(rng, n, [1, 2, 2, 1] * 4), [1, 3], full, 0)
+
+
+def rows_with_one_full_line(rng, n):
+    A = np.zeros((30, n, n))
+    A[np.arange(30), np.arange(30), -1] = rng.standard_normal(30)
+    A[7] = np.eye(n)
+    return symmetric(A)
+
+
+ROWS = {
+    "all classes": lambda rng: rows_touching(rng, 150, [1, 2, 0, 5, 2, 40, 12, 1, 6, 70]),
+    "diagonal": lambda rng: rows_touching(rng, 200, [1] * 9),
+    "scattered": lambda rng: np.vstack(
+        [np.eye(150)[None], rows_touching(rng, 150, [140] * 4 + [20] * 4, 0.002)]
+    ),
+    "covers": lambda rng: np.vstack([rows_with_covers(rng, 50, 23), np.eye(50)[None]]),
+    "dense rows": lambda rng: rows_with_dense_ones(rng, 70),
+    "a full line": lambda rng: rows_with_one_full_line(rng, 200),
+}
+
+
+@pytest.mark.parametrize("kind", ROWS)
+def test_sparse_kernels_match_their_definition(rng, monkeypatch, kind):
+    A, lanes = ROWS[kind](rng), 2
+    n = A.shape[-1]
     monkeypatch.setattr(large, "_MULTIPLIED_NUMBERS", 2 * n * n)
-    A = rows_touching(rng, n, supports, density) + np.eye(n) * (np.arange(len(supports)) == 0)[
-        :, None, None
-    ] * (density < 1)
     planned = plan(Problem(np.ones((n, n)), sparse(A), np.ones(len(A))), "mehrotra")
     task = planned.function.task
     inputs = task.read(planned.operands).inputs
@@ -51,24 +80,28 @@ def test_sparse_schur_matrices_match_their_definition(rng, monkeypatch, supports
     @jax.jit
     def kernels(y, P, Q, E):
         (rows,) = Layout(task.structure).constraints(inputs.dense, inputs.sparse).groups
-        assert isinstance(rows, large.LargeRows)
-        return rows.schur(P, Q), rows.framed_schur(P, E), rows.adjoint_times(y, Q)[:, :, 0]
+        assert isinstance(rows, BorderedRows if kind == "dense rows" else large.LargeRows)
+        assert rows.is_thin == (n == 200)
+        schur = rows.schur(P, Q), rows.framed_schur(P, E)
+        return *schur, rows.apply_product(P, E), rows.adjoint_times(y, Q), rows.sandwich(P, y, Q)
 
     found = kernels(y, *(np.moveaxis(x, 0, -1)[:, :, None] for x in (P, Q, E)))
     framed = P[:, None] @ A @ P[:, None]
     expected = (
         np.einsum("iab,ljab->ijl", A, P[:, None] @ A @ Q[:, None]),
         np.einsum("liab,ljab->ijl", framed, E[:, None] * framed),
-        np.moveaxis(np.einsum("il,iab->lab", y, A) @ Q, 0, -1),
+        np.einsum("iab,lab->il", A, P @ E),
+        np.moveaxis(np.einsum("il,iab->lab", y, A) @ Q, 0, -1)[:, :, None],
+        np.moveaxis(P @ np.einsum("il,iab->lab", y, A) @ Q, 0, -1)[:, :, None],
     )
     for x, reference in zip(found, expected, strict=True):
         np.testing.assert_allclose(x, reference, atol=1e-11 * np.abs(reference).max())
 
 
 def test_inverse_by_halves(rng, monkeypatch):
-    monkeypatch.setattr(library, "_LEAF", 4)
+    monkeypatch.setattr(library, "_LEAF", 2)
     U = np.triu(rng.standard_normal((11, 11))) + 4 * np.eye(11)
-    inverse = jax.jit(lambda U: library.upper_gram(library.invert_upper(U)))(U)
+    inverse = jax.jit(library.inverse)(U)
     np.testing.assert_allclose(inverse, np.linalg.inv(U.T @ U), atol=1e-13)
 
 

@@ -139,7 +139,7 @@ def _run(args: argparse.Namespace) -> int:
 def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     # Read when LAPACK loads. Its idle threads otherwise spin, and slow XLA's products by a third.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "21")
     try:
         return _run(args)
     except KeyboardInterrupt:

@@ -14,15 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._constraints.classes import FEW_TERMS, RowClass, plan
+from jaxsdp._constraints.readers import SPARSE_ADVANTAGE, UNROLLED_WIDTH, reader, sparse_times
 from jaxsdp._constraints.sparse import Entries, SparseRows
-from jaxsdp._linalg import dense, lanes, library
+from jaxsdp._linalg import lanes, library
 from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take, take_or_zero, with_part
 from jaxsdp._linalg.target import fenced
 
-_UNROLLED_WIDTH = 24
 _GATHERED_NUMBERS = 2**24
 _MULTIPLIED_NUMBERS = 2**20
-_SPARSE_ADVANTAGE = 40  # a matrix product does this many terms in the time of one gathered term
 _THIN_ORDER = 200  # below it, a product costs less than the passes that avoid it
 
 
@@ -86,12 +85,6 @@ def _by_products(left: Array, right: Array, i: np.ndarray, j: np.ndarray) -> Arr
     return take(F, i * n + j) + take(F, j * n + i)
 
 
-def _sparse_times(table: np.ndarray, column: np.ndarray, values: Array, Z: Array) -> Array:
-    """A sparse matrix times Z. Row r holds the entries table[r], which lie in `column`."""
-    weights = take_or_zero(values, table.T)[:, :, None]
-    return lanes.add_up(weights[t] * take(Z, column[slot]) for t, slot in enumerate(table.T))
-
-
 class LargeRows(SparseRows):
     """A single block. It holds nothing of size m n^2."""
 
@@ -100,36 +93,15 @@ class LargeRows(SparseRows):
         n, self.plan = entries.order, plan(entries)
         # With the diagonal halved, <A, F> is the sum of halves * (F[i, j] + F[j, i]).
         self.halves = values * constant(np.where(entries.i == entries.j, 0.5, 1))[:, None]
-        self.readers = [self._reader(c) for c in self.plan.classes]
+        self.readers = [reader(c, self.plan.position, self.halves, n) for c in self.plan.classes]
         self.small = [_small_matrices(c, self.halves, n) for c in self.plan.classes]
         self.spots, self.spot = np.unique(entries.position, return_inverse=True)
         # The few lines of A*(y) with many entries are multiplied as dense ones.
-        limit = min(_UNROLLED_WIDTH, max(n // _SPARSE_ADVANTAGE, 1))
+        limit = min(UNROLLED_WIDTH, max(n // SPARSE_ADVANTAGE, 1))
         self.full_lines = np.flatnonzero(np.bincount(self.spots // n) > limit)
-        self.has_sparse_lines = len(self.full_lines) <= n // _SPARSE_ADVANTAGE
-        few_spots = 2 * _SPARSE_ADVANTAGE * len(self.spots) <= n * n
+        self.has_sparse_lines = len(self.full_lines) <= n // SPARSE_ADVANTAGE
+        few_spots = 2 * SPARSE_ADVANTAGE * len(self.spots) <= n * n
         self.is_thin = self.has_sparse_lines and few_spots and n >= _THIN_ORDER
-
-    def _reader(self, c: RowClass) -> Callable[[Array], Array]:
-        """The product of the class's rows, as a sparse matrix over positions, with a dense one."""
-        position, (count, width) = self.plan.position, c.entries.shape
-        if width <= _UNROLLED_WIDTH:
-            return lambda F: _sparse_times(c.entries, position, self.halves, F)
-        weights = take_or_zero(self.halves, c.entries)
-        if c.positions <= _SPARSE_ADVANTAGE * width:
-            index = np.arange(count)[:, None] * c.positions + position[c.entries] % c.positions
-            flat = sum_into(weights.reshape(count * width, -1), index.ravel(), count * c.positions)
-            matrix = flat.reshape(count, c.positions, -1)
-            return lambda F: library.product(matrix, F[: c.positions])
-
-        def by_slots(F: Array) -> Array:
-            def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-                return total + slot[0][:, None] * take(F, slot[1]), None
-
-            slots = weights.swapaxes(0, 1), constant(position[c.entries].T % c.positions)
-            return lax.scan(add, jnp.zeros((count, *F.shape[1:]), F.dtype), slots, unroll=8)[0]
-
-        return by_slots
 
     def _columns(self, level: int, P: Array, Q: Array) -> list[Array]:
         """The Schur entries of one class with itself and all lighter ones."""
@@ -197,7 +169,7 @@ class LargeRows(SparseRows):
         is_full = np.isin(line, full)
         light, heavy = np.flatnonzero(~is_full), np.flatnonzero(is_full)
         table = np.append(light, -1)[padded_table(line[light], n)]
-        result = _sparse_times(table, column, values, Z)
+        result = sparse_times(table, column, values, Z)
         if len(full):
             index = np.searchsorted(full, line[heavy]) * n + column[heavy]
             lines = sum_into(take(values, heavy), index, len(full) * n).reshape(len(full), n, -1)

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxsdp._core import report
 from jaxsdp._core.method import Iterate, Method, Step, paired
 from jaxsdp._core.monitor import Assessment, Monitor
+from jaxsdp._core.progress import Growth, Progress
 from jaxsdp._core.schur import blank_factor, least_shift
 from jaxsdp._core.sdp import Point, Sdp
-from jaxsdp._core.progress import Growth, Progress
 from jaxsdp._core.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import Cholesky, cholesky, norm
@@ -171,7 +171,7 @@ class Driver:
     def run(
         self, point: Point, record: Record, active: Array, tol: Array, tentative: Array
     ) -> Record:
-        """One attempt, from `point`, in the active lanes. Tentative ones stop if they outgrow it."""
+        """One attempt, from `point`, in the active lanes. Tentative ones may outgrow it."""
         return lax.while_loop(
             # Two parts of the state: given one, XLA spends seconds testing it for a counter.
             lambda state: (state.active & (state.record.iterations <= self.max_iter)).any(),

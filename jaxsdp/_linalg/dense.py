@@ -124,7 +124,7 @@ class Cholesky(NamedTuple):
 
     def inverse(self) -> Array:
         if self.whitener is None:
-            return library.each(lambda U: library.upper_gram(library.invert_upper(U)), self.stored)
+            return library.each(library.inverse, self.stored)
         return product(self.whitener.swapaxes(0, 1), self.whitener)
 
 

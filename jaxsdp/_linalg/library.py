@@ -12,7 +12,7 @@ from jaxlib import lapack
 
 from jaxsdp._linalg.target import fenced, on_cpu
 
-_LEAF = 512
+_LEAF = 180
 _CACHED_ORDER = 128
 
 
@@ -85,26 +85,18 @@ def solve_upper(U: Array, B: Array, transposed: bool = False) -> Array:
     return lax.linalg.triangular_solve(U.T, B.T, lower=True, transpose_a=transposed).T
 
 
-def invert_upper(U: Array) -> Array:
-    """By halves, which takes a third of the arithmetic of one triangular solve."""
+def inverse(U: Array, halvings: int = 2) -> Array:
+    """inv(U'U). By halves, it takes a third of the arithmetic of a solve and a product."""
     n, h = len(U), len(U) // 2
-    if n <= _LEAF:
-        return solve_upper(U, jnp.eye(n, dtype=U.dtype))
-    top, bottom = invert_upper(U[:h, :h]), invert_upper(U[h:, h:])
-    return assembled(n, {(0, 0): top, (0, h): -(top @ U[:h, h:]) @ bottom, (h, h): bottom})
-
-
-def upper_gram(V: Array) -> Array:
-    """V V' for upper triangular V, by halves."""
-    n, h = len(V), len(V) // 2
-    if n <= _LEAF:
+    if h < _LEAF or not halvings:
+        V = solve_upper(U, jnp.eye(n, dtype=U.dtype))
         return V @ V.T
-    right, bottom = V[:h, h:], V[h:, h:]
-    corner = right @ bottom.T
-    top = upper_gram(V[:h, :h]) + right @ right.T
-    return assembled(
-        n, {(0, 0): top, (0, h): corner, (h, 0): transpose(corner), (h, h): upper_gram(bottom)}
-    )
+    top, bottom = inverse(U[:h, :h], halvings - 1), inverse(U[h:, h:], halvings - 1)
+    coupling = solve_upper(U[:h, :h], -U[:h, h:])
+    corner = coupling @ bottom
+    extra = corner @ coupling.T
+    top += (extra + transpose(extra)) / 2
+    return assembled(n, {(0, 0): top, (0, h): corner, (h, 0): transpose(corner), (h, h): bottom})
 
 
 def assembled(n: int, parts: dict[tuple[int, int], Array]) -> Array:

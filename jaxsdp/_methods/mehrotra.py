@@ -30,7 +30,8 @@ class _HkmTerms:
         self.A, self.inverse = it.sdp.A, Blocks(factor.inverse() for factor in it.S_factor)
         self._scaling = Hkm(X, self.inverse)
         self.system = it.system(self._scaling)
-        matters = dual.norm() * self.inverse.diagonal().sum() > _NEGLIGIBLE
+        size, rounding = dual.norm(), 4 * jnp.finfo(it.gap.dtype).eps * it.point.S.norm()
+        matters = (size * self.inverse.diagonal().sum() > _NEGLIGIBLE) & (size > rounding)
 
         def products() -> tuple[Blocks, Blocks]:
             half = (dual * matters) @ self.inverse
