@@ -51,15 +51,28 @@ def call(function: BatchFunction, *operands: Any) -> list[Array]:
     return _primitive.bind(*operands, function=function)
 
 
-@functools.partial(jax.jit, static_argnames="function")
-def _compiled(*operands: Array, function: BatchFunction) -> list[Array]:
-    return _primitive.bind(*operands, function=function)
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """XLA's older code generator, if it still has one: it needs half the memory and less time."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@functools.lru_cache(maxsize=256)
+def standalone(function: BatchFunction) -> Any:
+    """The function as a jitted program of its own, which cannot be nested in another."""
+    bound = functools.partial(_primitive.bind, function=function)
+    return jax.jit(bound, compiler_options=_compiler_options())
 
 
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
     # Inside, NaN is how a factorisation reports failure; it is no error of the user's.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        return _compiled(*operands, function=function)
+        return standalone(function)(*operands)
 
 
 def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], set[Any]]:

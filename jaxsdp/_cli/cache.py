@@ -17,8 +17,9 @@ import jaxlib
 import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
+from jaxlib import lapack
 
-from jaxsdp._batch.primitive import call
+from jaxsdp._batch.primitive import standalone
 from jaxsdp._files.text import replacing
 from jaxsdp._front.plan import Plan
 
@@ -53,8 +54,8 @@ def _load(path: Path) -> Callable[..., Any]:
     data = path.read_bytes()
     if hashlib.sha256(data[_DIGEST:]).digest() != data[:_DIGEST]:
         raise ValueError("damaged")
-    # Lowering any LAPACK call binds the library, which the stored program takes for granted.
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+    # This binds the library, which the stored program takes for granted.
+    lapack.prepare_lapack_call("potrf_ffi", np.dtype(np.float64))
     program, inputs, outputs = pickle.loads(data[_DIGEST:])
     return serialize_executable.deserialize_and_load(
         program, inputs, outputs, execution_devices=jax.devices()[:1]
@@ -79,7 +80,7 @@ def compiled(planned: Plan, use_cache: bool) -> Callable[..., Any]:
     if path:
         with contextlib.suppress(Exception):
             return _load(path)
-    program = jax.jit(lambda *xs: call(planned.function, *xs)).lower(*planned.operands).compile()
+    program = standalone(planned.function).lower(*planned.operands).compile()
     if path:
         with contextlib.suppress(Exception):
             _store(path, program)

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -94,11 +93,6 @@ def assemble(
     layout: Layout, inputs: Inputs[Array], function: Quadratic | None, lane_count: int
 ) -> Sdp:
     """Values that are not finite become zeros, so that they cannot reach other lanes' gradients."""
-    m, k = layout.structure.m, layout.structure.free
-    chex.assert_shape(
-        [inputs.C, inputs.dense, inputs.b, inputs.B],
-        [(layout.structure.size, None), (m, None, None), (m, None), (m, k, None)],
-    )
     kept = None
     if layout.structure.inequalities:
         kept = spread(~_inactive(layout, inputs.b), lane_count)
