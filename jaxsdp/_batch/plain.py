@@ -62,7 +62,7 @@ def _reduction(name: str, axes: tuple[int, ...]) -> Callable[[Array], list[Array
                     x.dtype,
                 )
             ]
-        return [lanes.accumulate(lambda term: term, [terms], _REDUCTIONS[name])]
+        return [lanes.accumulate(lambda term: term, [terms], _REDUCTIONS[name])[0]]
 
     return reduce
 
@@ -86,7 +86,7 @@ def _contraction(dimensions: Any) -> Callable[[Array, Array], list[Array]]:
         )
         if not len(left):
             return [jnp.zeros(jnp.broadcast_shapes(left.shape, right.shape)[1:], left.dtype)]
-        return [fenced(lambda: lanes.accumulate(jnp.multiply, [left, right]))]
+        return [fenced(lambda: lanes.accumulate(jnp.multiply, [left, right]))[0]]
 
     return contract
 

@@ -39,7 +39,7 @@ class DenseRows(Rows):
         if self.shared and not without_libraries():
             return self.flat[..., 0] @ flat
         if self._unrolled(X.shape[-1]):
-            return lanes.product(self.flat, flat[:, None])[:, 0]
+            return lanes.matvec(self.flat, flat)
         return jnp.einsum("lia,la->li", self.by_lane, flat.T).T
 
     def adjoint(self, y: Array) -> Array:

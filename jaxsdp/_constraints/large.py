@@ -180,6 +180,6 @@ class LargeRows(SparseRows):
         if not self.is_thin:
             return super().apply_product(P, Z)
         i, j = np.divmod(self.spots, self.entries.order)
-        sampled = lanes.accumulate(lambda p, z: take(p, i, 1) * take(z, j, 1), [P, Z])[:, 0]
+        sampled = lanes.accumulate(lambda p, z: take(p, i, 1) * take(z, j, 1), [P, Z])[0, :, 0]
         terms = self.mirrored_values * take(sampled, self.spot)
         return sum_into(terms, self.mirrored_row, self.entries.m)

@@ -19,6 +19,7 @@ from jaxsdp._core.sdp import Point, Sdp
 from jaxsdp._core.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import Cholesky, cholesky, norm
+from jaxsdp._linalg.target import fenced
 
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
@@ -115,7 +116,7 @@ class Driver:
         proven = (
             sound & ~optimal & (certificates.min(0) <= proof) & (record.status != Status.OPTIMAL)
         )
-        keep = proven | (sound & (assessment.score < record.assessment.score))
+        keep = fenced(lambda: proven | (sound & (assessment.score < record.assessment.score)))
         best, best_assessment = select(keep, (point, assessment), (record.best, record.assessment))
 
         patience = min(self.method.patience(sdp.layout.order), 10**8)

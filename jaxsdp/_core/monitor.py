@@ -13,6 +13,7 @@ from jaxsdp._core.equilibrate import Scales
 from jaxsdp._core.sdp import Point, Residuals, Sdp
 from jaxsdp._linalg.blocks import largest
 from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._linalg.target import fenced
 
 
 class Assessment(NamedTuple):
@@ -73,8 +74,8 @@ class Monitor:
         errors = jnp.concatenate(
             [jnp.stack([user_primal, zero, user_dual, zero]), gaps / (self.unit + size)]
         )
-        parts = jnp.stack([primal, jnp.maximum(user_dual, dual), worst_gap])
-        score = jnp.where(jnp.isnan(parts), jnp.inf, parts).max(0)
+        parts = fenced(lambda: jnp.stack([primal, jnp.maximum(user_dual, dual), worst_gap]))
+        score = fenced(lambda: jnp.where(jnp.isnan(parts), jnp.inf, parts).max(0))
         return Assessment(
             errors, parts, score, jnp.maximum(score, every_row), jnp.stack([value, dual_value]), gap
         )
@@ -96,4 +97,4 @@ class Monitor:
         gains = jnp.stack([rising, falling])
         sizes = jnp.stack([dot(p.y, p.y), p.X.inner(p.X) + dot(p.u, p.u)])
         real = gains > 10 * self.rounding * jnp.sqrt(sizes)
-        return jnp.where(real, jnp.sqrt(squares) / gains, jnp.inf)
+        return fenced(lambda: jnp.where(real, jnp.sqrt(squares) / gains, jnp.inf))

@@ -1,5 +1,6 @@
 """How far a step can go before it leaves the cone, without an eigendecomposition."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -10,10 +11,13 @@ from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.target import fenced
 
 FAR = 1.25  # longer steps are never taken, so they need not be measured
-_HALVINGS = 11
+_HALVINGS = (6, 11)  # when rough, and when careful
 _FORMED_ORDER = dense.EXPLICIT_ORDER
 _HUGE = 1e17  # its square fits float32
 _STEPS = ((5, 10), (6, 15))  # for small and large blocks: when rough, and when careful
+_NODES = np.cos(np.linspace(0, np.pi / 2, 30)) ** 2
+# cos(2 arccos(x) / 3) on [0, 1] to nine digits, since XLA does not vectorise those functions.
+_TRISECTION = np.polyfit(_NODES, np.cos(2 * np.arccos(_NODES) / 3), 9).tolist()
 
 
 def _lanczos(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[Array, Array]:
@@ -37,7 +41,7 @@ def _lanczos(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[
     return lax.scan(extend, (zeros, zeros + first, zeros[0]), None, length=steps)[1]
 
 
-def _longest_definite(diagonal: Array, squares: Array) -> Array:
+def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
     """The largest step up to FAR that keeps I + step T definite, by bisection on Sturm's test."""
     tiny = jnp.finfo(diagonal.dtype).tiny ** 0.5
 
@@ -54,7 +58,24 @@ def _longest_definite(diagonal: Array, squares: Array) -> Array:
     least = diagonal.min(0)
     safe = 1 / jnp.maximum(2 * jnp.sqrt(squares.max(0)) - least, 1 / FAR)
     unsafe = 1 / jnp.maximum(-least, 1 / FAR)
-    return lax.fori_loop(0, _HALVINGS, narrow, (safe, unsafe - safe))[0]
+    return lax.fori_loop(0, _HALVINGS[careful], narrow, (safe, unsafe - safe))[0]
+
+
+def _least_eigenvalue(P: Array) -> Array:
+    """In closed form, for orders up to three."""
+    n, mean = len(P), lanes.add_up(P[k, k] for k in range(len(P))) / len(P)
+    if n == 1:
+        return mean
+    if n == 2:
+        return mean - jnp.sqrt((P[0, 0] - mean) ** 2 + P[0, 1] ** 2)
+    a, b, c = (P[k, k] - mean for k in range(3))
+    x, y, z = P[1, 2], P[0, 2], P[0, 1]
+    square = (a * a + b * b + c * c + 2 * (x * x + y * y + z * z)) / 6
+    radius = jnp.sqrt(square)
+    determinant = a * b * c + 2 * x * y * z - a * x * x - b * y * y - c * z * z
+    cosine = determinant / (2 * square * radius + jnp.finfo(P.dtype).tiny)
+    half = jnp.sqrt(jnp.maximum(1 - cosine, 0) / 2)
+    return mean - 2 * radius * functools.reduce(lambda total, c: total * half + c, _TRISECTION)
 
 
 def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) -> Array:
@@ -65,8 +86,8 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
     n, steps = len(direction), _STEPS[len(direction) > dense.EXPLICIT_ORDER][careful]
     if n <= _FORMED_ORDER:
         scaled = factor.forward(factor.forward(direction).swapaxes(0, 1))
-        if n == 1:
-            return 1 / jnp.maximum(-scaled[0, 0], 1 / FAR)
+        if n <= 3:
+            return fenced(lambda P: 1 / jnp.maximum(-_least_eigenvalue(P), 1 / FAR), scaled)
         # Three digits are all that a step length needs.
         scaled = fenced(
             lambda P: jnp.where(jnp.abs(P) < _HUGE, P, jnp.sign(P) * _HUGE).astype(jnp.float32),
@@ -82,10 +103,10 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
     like = scaled[0] if n <= _FORMED_ORDER else direction[0]
     diagonal, squares = _lanczos(apply, like, min(n, steps))
     if n <= steps or not careful:
-        return _longest_definite(diagonal, squares).astype(direction.dtype)
+        return _longest_definite(diagonal, squares, careful).astype(direction.dtype)
     # The Ritz value's error falls like 1/steps^2, so its recent change predicts what is left.
     early = (np.arange(steps) < 2 * steps // 3).reshape(-1, *[1] * (diagonal.ndim - 1))
     rough, fine = _longest_definite(
-        *(jnp.stack([jnp.where(early, x, 0), x], 1) for x in (diagonal, squares))
+        *(jnp.stack([jnp.where(early, x, 0), x], 1) for x in (diagonal, squares)), careful
     )
     return (fine * jnp.sqrt(fine / rough)).astype(direction.dtype)

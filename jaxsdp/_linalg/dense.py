@@ -64,14 +64,14 @@ def norm(v: Array) -> Array:
 def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
     """P v, or P'v, for v shaped (columns, *lanes)."""
     if without_libraries() and len(v):
-        return lanes.product(P.swapaxes(0, 1) if transposed else P, v[:, None])[:, 0]
+        return lanes.matvec(P, v, transposed)
     if math.prod(v.shape[1:]) == 1:
         matrix, vector = P.reshape(P.shape[:2]), v.reshape(len(v))
         result = vector @ matrix if transposed else matrix @ vector
         return result.reshape(len(result), *v.shape[1:])
-    P = P.swapaxes(0, 1) if transposed else P
     if 0 < len(v) <= EXPLICIT_ORDER and math.prod(v.shape[1:]) >= MIN_LANES:
-        return lanes.product(P, v[:, None])[:, 0]
+        return lanes.matvec(P, v, transposed)
+    P = P.swapaxes(0, 1) if transposed else P
     return fenced(lambda: (P * v).sum(1))
 
 

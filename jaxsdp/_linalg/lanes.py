@@ -21,53 +21,66 @@ def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def slabs(P: Array, axis: int = 0) -> list[Array]:
-    """The slices of P along an axis, each keeping that axis with length one."""
-    return [lax.slice_in_dim(P, k, k + 1, axis=axis) for k in range(P.shape[axis])]
+def _slab(P: Array, k: int | Array, axis: int) -> Array:
+    if isinstance(k, int):
+        return lax.slice_in_dim(P, k, k + 1, axis=axis)
+    return lax.dynamic_slice_in_dim(P, k, 1, axis, allow_negative_indices=False)
+
+
+def slabs(P: Array) -> list[Array]:
+    """The slices of P along its first axis, which they keep."""
+    return [_slab(P, k, 0) for k in range(len(P))]
 
 
 def accumulate(
     term: Callable[..., Array],
     arrays: Sequence[Array],
     combine: Callable[[Array, Array], Array] = lax.add,
+    axes: Sequence[int] = (0, 0),
 ) -> Array:
-    """Combine `term` of the arrays' slices along their first axis. Long sums become loops."""
+    """Combine `term` of the arrays' slices, which keep their axis. Long sums become loops."""
+    count = arrays[0].shape[axes[0]]
+    width = next((w for w in range(_UNROLLED, 7, -1) if count % w == 0), 16)
+    first = count if count <= _UNROLLED else count % width or width
 
-    count = len(arrays[0])
-    width = (
-        count
-        if count <= _UNROLLED
-        else next((w for w in range(_UNROLLED, 7, -1) if count % w == 0), 16)
-    )
-    first = count % width or width
+    def at(k: int | Array) -> Array:
+        # Each term takes its own slice: a slice with several readers would be copied.
+        return term(*(_slab(x, k, axis) for x, axis in zip(arrays, axes, strict=False)))
 
     def extend(index: Array, total: Array) -> Array:
-        # Each term takes its own slice: a slice with several readers would be copied.
-        for k in range(width):
-            at = first + index * width + k
-            total = combine(
-                total,
-                term(
-                    *(
-                        lax.dynamic_slice_in_dim(x, at, 1, allow_negative_indices=False)
-                        for x in arrays
-                    )
-                ),
-            )
-        return total
+        return functools.reduce(
+            combine, (at(first + index * width + k) for k in range(width)), total
+        )
 
-    total = functools.reduce(combine, map(term, *(slabs(x[:first]) for x in arrays)))
-    if count > first:
-        total = lax.fori_loop(0, (count - first) // width, extend, total)
-    return lax.squeeze(total, [0])
+    total = functools.reduce(combine, map(at, range(first)))
+    return lax.fori_loop(0, (count - first) // width, extend, total) if count > first else total
 
 
 def unfenced_product(P: Array, Q: Array) -> Array:
-    return accumulate(lax.mul, [P.swapaxes(0, 1)[:, :, None], Q[:, None]])
+    return accumulate(lax.mul, [P, Q], axes=(1, 0))
+
+
+def _contracted(P: Array, axis: int, Q: Array, shapes: Sequence[tuple[int, ...]]) -> Array:
+    """The sum of products of P's slices along `axis` and Q's along the first, in those shapes."""
+
+    def bare(M: Array, kept: int) -> Array:
+        return M.squeeze([k for k, size in enumerate(M.shape) if size == 1 and k != kept])
+
+    def term(p: Array, q: Array) -> Array:
+        return p.reshape(shapes[0]) * q.reshape(shapes[1])
+
+    # XLA would copy operands with axes of length one from one equivalent layout to another.
+    axes = sum(size != 1 for size in P.shape[:axis]), 0
+    return fenced(lambda *both: accumulate(term, both, axes=axes), bare(P, axis), bare(Q, 0))
 
 
 def product(P: Array, Q: Array) -> Array:
-    return fenced(unfenced_product, P, Q)
+    return _contracted(P, 1, Q, [(len(P), 1, *P.shape[2:]), (1, *Q.shape[1:])])
+
+
+def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
+    axis = 0 if transposed else 1
+    return _contracted(P, axis, v, [P.shape[:axis] + P.shape[axis + 1 :], v.shape[1:]])
 
 
 def identity_like(P: Array) -> Array:
