@@ -72,6 +72,17 @@ class BatchFunction(abc.ABC):
     def prints(self) -> bool:
         return False
 
+    def hurried(self, spare: Array, *operands: Array) -> list[Array]:
+        """The outputs, then a mask of members that it gave up on rather than wait for them.
+
+        It may give up whenever no more than `spare` members are still at work.
+        """
+        raise NotImplementedError
+
+    @property
+    def can_hurry(self) -> bool:
+        return False
+
     def is_differentiable(self, index: int) -> bool:
         """Whether the outputs follow a change of that operand."""
         return True

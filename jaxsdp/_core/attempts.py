@@ -28,6 +28,7 @@ class Result(NamedTuple):
 class _Attempt(NamedTuple):
     point: Point
     pending: Array
+    abandoned: Array
     tol: Array
     colds: Array  # how many attempts began at the cold start
     tightenings: Array
@@ -57,19 +58,23 @@ def solve_scaled(
     history: bool,
     linearise: bool,
     move: bool,
-) -> Result:
-    """`linearise` factors the optimality conditions at the end, and `move` polishes the point."""
+) -> tuple[Result, Array]:
+    """The result, and the lanes that the driver left unfinished.
+
+    `linearise` factors the optimality conditions at the end, and `move` polishes the point.
+    """
     sdp, cold = driver.sdp, start.cold(driver.sdp)
     never, most_colds = jnp.zeros_like(valid), 2 if driver.method.embeds else 3
 
     def attempt(a: _Attempt) -> _Attempt:
-        record = driver.run(
+        end = driver.run(
             a.point, a.interior, a.pending, a.tol, (a.colds == 1) & (a.tightenings == 0)
         )
+        record = end.record
         result, exact = (
             _polished(driver, record, move) if linearise else (Result(record, None, never), ~never)
         )
-        open_ended = a.pending & (record.status == Status.STALLED)
+        open_ended = a.pending & ~end.active & (record.status == Status.STALLED)
         score = result.record.assessment.score
         # A warm start must not change the outcome. A cold one is repeated from a large point after
         # a clear miss, and seen through to its end if that fails too.
@@ -82,6 +87,7 @@ def solve_scaled(
         return _Attempt(
             select(restart, select(a.colds == 1, start.cold(sdp, large=True), cold), record.best),
             restart | tighten,
+            a.abandoned | end.active,
             jnp.where(tighten, _TIGHTENING * record.assessment.score, a.tol),
             a.colds + restart,
             a.tightenings + tighten,
@@ -92,8 +98,9 @@ def solve_scaled(
     point, zero = cold if initial is None else start.warm(sdp, initial), valid.astype(jnp.int32) * 0
     record = driver.blank_record(cold, valid, history)
     blank = Result(record, blank_linearisation(sdp) if linearise else None, never)
-    first = _Attempt(point, valid, tol, zero + (initial is None), zero, record, blank)
-    result = lax.while_loop(
-        lambda a: (a.pending & (a.colds <= most_colds)).any(), attempt, first
-    ).result
-    return result._replace(record=settled(result.record, tol))
+    first = _Attempt(point, valid, never, tol, zero + (initial is None), zero, record, blank)
+    last = lax.while_loop(
+        lambda a: driver.is_busy(a.pending & (a.colds <= most_colds)), attempt, first
+    )
+    result = last.result._replace(record=settled(last.result.record, tol))
+    return result, last.abandoned | last.pending

@@ -10,7 +10,7 @@ import psutil
 
 from jaxsdp._core.grouping import groups, is_small
 from jaxsdp._core.structure import Structure
-from jaxsdp._linalg.dense import LANE_ORDER
+from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
 
 # Live copies, fitted to the peak memory of the SDPLIB benchmark.
 _BLOCK_COPIES = 25
@@ -18,7 +18,7 @@ _SCHUR_COPIES = 5
 _ROW_COPIES = 4
 _CACHE_BYTES = 2**21
 _VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
-_MAX_LANES = 256
+_MAX_LANES = 128
 
 
 def available_bytes() -> int:
@@ -71,4 +71,6 @@ def chunk_lanes(structure: Structure) -> int:
         fitting = max(fitting // 2, _VECTOR_LANES)
     elif max(len(group.members) for group in found) <= LANE_ORDER and fitting >= 2:
         fitting = max(fitting, 16)
+    elif fitting >= 2:
+        fitting = max(fitting, MIN_LANES)
     return min(1 << (fitting.bit_length() - 1), _MAX_LANES)

@@ -82,6 +82,7 @@ class Driver:
     max_iter: int
     warm: bool
     table: report.Table | None
+    spare: Array  # so many lanes may be left unfinished
 
     def blank_record(self, point: Point, valid: Array, history: bool) -> Record:
         infinite = jnp.full_like(point.tau, jnp.inf)
@@ -152,7 +153,7 @@ class Driver:
             self.warm,
         )
         step = lax.cond(
-            active.any(),
+            self.is_busy(active),
             lambda: self.method.step(iterate, state.step.memory),
             lambda: jax.tree.map(jnp.zeros_like, state.step),
         )
@@ -169,16 +170,19 @@ class Driver:
         record = Record(best, best_assessment, status, record.iterations + active, history)
         return State(point, step, active, progress, growth, record)
 
+    def is_busy(self, lanes: Array) -> Array:
+        return lanes.sum(dtype=jnp.int32) > self.spare
+
     def run(
         self, point: Point, record: Record, active: Array, tol: Array, tentative: Array
-    ) -> Record:
+    ) -> State:
         """One attempt, from `point`, in the active lanes. Tentative ones may outgrow it."""
         return lax.while_loop(
             # Two parts of the state: given one, XLA spends seconds testing it for a counter.
-            lambda state: (state.active & (state.record.iterations <= self.max_iter)).any(),
+            lambda state: self.is_busy(state.active & (state.record.iterations <= self.max_iter)),
             lambda state: self.iterate(state, tol, tentative),
             self.begin(point, record, active),
-        ).record
+        )
 
 
 def settled(record: Record, tol: Array) -> Record:

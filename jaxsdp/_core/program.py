@@ -125,7 +125,14 @@ class Solve(Program):
     def prints(self) -> bool:
         return self.task.table is not None
 
+    @property
+    def can_hurry(self) -> bool:
+        return not self.prints
+
     def __call__(self, *leaves: Array) -> list[Array]:
+        return self.hurried(jnp.int32(0), *leaves)[:-1]
+
+    def hurried(self, spare: Array, *leaves: Array) -> list[Array]:
         task, lane_count = self.task, batch_size(leaves)
         inputs, tol, given = task.read(leaves)
         user, sdp, scales = prepare(task, inputs, lane_count)
@@ -137,8 +144,8 @@ class Solve(Program):
                 Point(sdp.layout.pack(X), y, sdp.layout.pack(S), u, one, one)
             )
         monitor = Monitor(user, sdp, scales, task.rounding)
-        record, linearisation, trusted = solve_scaled(
-            Driver(sdp, monitor, task.method, task.max_iter, given is not None, task.table),
+        (record, linearisation, trusted), unfinished = solve_scaled(
+            Driver(sdp, monitor, task.method, task.max_iter, given is not None, task.table, spare),
             spread(is_valid(sdp.layout, inputs), lane_count),
             spread(tol, lane_count),
             initial,
@@ -157,7 +164,7 @@ class Solve(Program):
                 solved, (record.best.times(1 / record.best.tau), linearisation), _blank_state(sdp)
             )
             results.append(to_words(derivative.pack(state).T))
-        return results
+        return [*results, unfinished]
 
     def is_differentiable(self, index: int) -> bool:
         inputs = self.task.operands.children()[0]
