@@ -61,7 +61,8 @@ def visits(method):
 
     def driver():
         user, sdp, scales = program.prepare(task, task.read(planned.operands).inputs, 1)
-        return Driver(sdp, Monitor(user, sdp, scales, task.rounding), method, 10**6, False, None)
+        monitor = Monitor(user, sdp, scales, task.rounding)
+        return Driver(sdp, monitor, method, 10**6, False, None, 0)
 
     def begin():
         d = driver()
@@ -76,7 +77,7 @@ def visits(method):
 
     state, iterate, found = (
         jax.jit(begin)(),
-        jax.jit(lambda state: driver().iterate(state, 1e-12 * one)),
+        jax.jit(lambda state: driver().iterate(state, 1e-12 * one, one < 0)),
         [],
     )
     while not found or found[-1].mu > found[0].mu / REDUCTION:

@@ -29,6 +29,7 @@ pad pow reduce_and reduce_or rem reshape rev rsqrt scan select_n sign sin slice 
 square squeeze stack stop_gradient sub transpose unstack while
 """
 _PLAIN = frozenset(_NAMES.split())
+_STRAIGHT = _PLAIN - {"cond", "while", "scan", "jit", "custom_jvp_call"}
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _SMALL_ARRAY = 2**16
 
@@ -125,9 +126,14 @@ def inside(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
             return ClosedJaxpr(change(parameter.jaxpr), parameter.consts)
         return tuple(map(changed, parameter)) if type(parameter) is tuple else parameter
 
-    if not list(jaxprs_in_params(equation.params)):
+    # Straight code has nothing to change, and JAX lowers each copy of it only once.
+    if all(map(_is_straight, jaxprs_in_params(equation.params))):
         return equation
     return equation.replace(params={name: changed(x) for name, x in equation.params.items()})
+
+
+def _is_straight(jaxpr: Jaxpr) -> bool:
+    return all(e.primitive.name in _STRAIGHT for e in jaxpr.eqns)
 
 
 def deferring(

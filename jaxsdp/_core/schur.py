@@ -53,7 +53,7 @@ def _shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, A
     """Factor M plus the least share of its diagonal, from `shift` up, for which that works."""
     diagonal = lanes.diagonal(M)
     diagonal = jnp.where(diagonal > 0, diagonal, 1)
-    hopeless = ~jnp.isfinite(dense.total(lanes.diagonal(M)))
+    hopeless = ~jnp.isfinite(dense.total(lanes.diagonal(M), 1))
 
     def attempt(state: tuple[Cholesky, Array, Array]) -> tuple[Cholesky, Array, Array]:
         shift = state[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg import lanes, library
-from jaxsdp._linalg.target import fenced, without_libraries
+from jaxsdp._linalg.target import fenced, traced_once, without_libraries
 
 LANE_ORDER = 12  # above it, unrolled kernels compile slowly and lose to BLAS
 MIN_LANES = 8
@@ -32,7 +32,8 @@ def product(P: Array, Q: Array) -> Array:
     return library.product(P, Q)
 
 
-def total(P: Array, axes: int = 1) -> Array:
+@traced_once(1)
+def total(P: Array, axes: int) -> Array:
     """The sum over the leading axes. XLA's own reduction is slow when lanes follow them."""
     lane_count = math.prod(P.shape[axes:])
     if without_libraries() or lane_count < MIN_LANES or not P.size:
@@ -46,7 +47,7 @@ def total(P: Array, axes: int = 1) -> Array:
 
 
 def dot(v: Array, w: Array) -> Array:
-    return total(v * w)
+    return total(v * w, 1)
 
 
 def inner(P: Array, Q: Array) -> Array:

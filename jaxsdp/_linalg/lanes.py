@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._linalg.target import fenced
+from jaxsdp._linalg.target import fenced, traced_once
 
 _UNROLLED = 25
 _MAX_SWEEPS = 15
@@ -41,7 +41,7 @@ def accumulate(
     """Combine `term` of the arrays' slices, which keep their axis. Long sums become loops."""
     count = arrays[0].shape[axes[0]]
     width = next((w for w in range(_UNROLLED, 7, -1) if count % w == 0), 16)
-    first = count if count <= _UNROLLED else count % width or width
+    first = count if count <= _UNROLLED else count % width
 
     def at(k: int | Array) -> Array:
         # Each term takes its own slice: a slice with several readers would be copied.
@@ -52,7 +52,10 @@ def accumulate(
             combine, (at(first + index * width + k) for k in range(width)), total
         )
 
-    total = functools.reduce(combine, map(at, range(first)))
+    if first:
+        total = functools.reduce(combine, map(at, range(first)))
+    else:  # a maximum or minimum may count its first term twice
+        total = jnp.zeros_like(at(0)) if combine is lax.add else at(0)
     return lax.fori_loop(0, (count - first) // width, extend, total) if count > first else total
 
 
@@ -60,6 +63,7 @@ def unfenced_product(P: Array, Q: Array) -> Array:
     return accumulate(lax.mul, [P, Q], axes=(1, 0))
 
 
+@traced_once(1, 3)
 def _contracted(P: Array, axis: int, Q: Array, shapes: Sequence[tuple[int, ...]]) -> Array:
     """The sum of products of P's slices along `axis` and Q's along the first, in those shapes."""
 
@@ -75,12 +79,12 @@ def _contracted(P: Array, axis: int, Q: Array, shapes: Sequence[tuple[int, ...]]
 
 
 def product(P: Array, Q: Array) -> Array:
-    return _contracted(P, 1, Q, [(len(P), 1, *P.shape[2:]), (1, *Q.shape[1:])])
+    return _contracted(P, 1, Q, ((len(P), 1, *P.shape[2:]), (1, *Q.shape[1:])))
 
 
 def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
     axis = 0 if transposed else 1
-    return _contracted(P, axis, v, [P.shape[:axis] + P.shape[axis + 1 :], v.shape[1:]])
+    return _contracted(P, axis, v, (P.shape[:axis] + P.shape[axis + 1 :], v.shape[1:]))
 
 
 def identity_like(P: Array) -> Array:
@@ -93,6 +97,7 @@ def diagonal(P: Array) -> Array:
     return lax.slice_in_dim(P.reshape(n * n, *P.shape[2:]), 0, n * n, n + 1)
 
 
+@traced_once()
 def cholesky(P: Array) -> tuple[Array, Array]:
     """U and inv(U') for P = U'U. Not finite where P is not positive definite.
 

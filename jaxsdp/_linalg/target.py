@@ -1,5 +1,6 @@
 """The platform that a program is being lowered for, and the one trick that depends on it."""
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,6 +29,17 @@ def on_cpu() -> bool:
 def without_libraries() -> bool:
     """Whether the problem is so small that the whole solve is best compiled as one CPU kernel."""
     return _target.get() == ("cpu", True)
+
+
+def traced_once(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Reuse a kernel's trace for operands of the same shapes, which shortens the first call."""
+
+    def decorate(f: Callable[..., Any]) -> Callable[..., Any]:
+        numbers = 0, *(k + 1 for k in static)
+        cached = jax.jit(lambda _, *args: f(*args), static_argnums=numbers, inline=True)
+        return functools.wraps(f)(lambda *args: cached(_target.get(), *args))
+
+    return decorate
 
 
 def fenced(f: Callable[..., Any], *args: Any) -> Any:
