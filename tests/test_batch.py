@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from benchmarks.checks import batch_errors
 from benchmarks.problems import family
 from jaxsdp import Problem, Status, parallel_map, solve
+from jaxsdp._batch import chunks
 from jaxsdp._methods.registry import METHODS
 
 solve_costs = jax.jit(jax.vmap(solve, (Problem(0, None, None),)))
@@ -34,7 +35,7 @@ def test_members_do_not_depend_on_their_neighbours():
     np.testing.assert_allclose(solve(Problem(C[7], A, b)).X, first.X[7], atol=1e-9)
 
 
-@pytest.mark.parametrize("n", [3, 14])
+@pytest.mark.parametrize("n", [3, 17])
 def test_nested_vmaps_fold_into_one_batch_with_their_own_constraints(n):
     C = family(n, 5)[0]
     A, b = (np.stack(x) for x in zip(*(family(n, 1, seed)[1:] for seed in range(3)), strict=True))
@@ -42,6 +43,22 @@ def test_nested_vmaps_fold_into_one_batch_with_their_own_constraints(n):
     assert len(re.findall(r"= jaxsdp\[", str(jax.make_jaxpr(nested)(Problem(C, A, b))))) == 1
     s = jax.jit(nested)(Problem(C, A, b))
     assert max(batch_errors(C, A[k], b[k], s.X[k], s.y[k], s.S[k]).max() for k in range(3)) <= 1e-8
+
+
+def test_stragglers_that_start_again_get_the_same_answers():
+    C, A, b = family(3, 1601)
+    C[::50] = np.diag([1, 1 + 1e-6, 1e3])
+    b = np.tile(b, (len(C), 1))
+    b[7::90, 0] = -1  # a negative trace
+    run = jax.vmap(solve, (Problem(0, None, 0),))
+    queued, alone = run(Problem(C, A, b)), run(Problem(C[:128], A, b[:128]))
+    assert len(C) >= chunks._QUEUED_CHUNKS * 128 and np.ptp(alone.iterations) > 2
+    np.testing.assert_array_equal(queued.iterations[:128], alone.iterations)
+    np.testing.assert_allclose(queued.X[:128], alone.X, atol=1e-9)
+    feasible = b[:, 0] > 0
+    np.testing.assert_array_equal(queued.status, np.where(feasible, 0, Status.PRIMAL_INFEASIBLE))
+    found = (x[feasible] for x in (queued.X, queued.y, queued.S))
+    assert batch_errors(C[feasible], A, b[0], *found).max() <= 1e-8
 
 
 def test_an_empty_batch():
@@ -129,7 +146,7 @@ def test_two_processes_match_one_device():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_exports_for_cuda_without_callbacks_or_cpu_calls(method):
-    C, A, b = family(14 if method in ("mehrotra", "long-step") else 3, 300)
+    C, A, b = family(17 if method in ("mehrotra", "long-step") else 3, 300)
     loss = jax.value_and_grad(lambda C: (solve(Problem(C, A, b), method).X ** 2).sum())
     module = jax.export.export(jax.jit(jax.vmap(loss)), platforms=["cuda"])(C).mlir_module()
     targets = set(re.findall(r"custom_call @(\w+)", module))

@@ -129,6 +129,17 @@ def test_layer_values_and_gradients(model, rng):
         np.testing.assert_allclose(output, np.asarray(variable.value), atol=1e-3)
 
 
+@pytest.mark.parametrize("model", [eigenvector_model, regression_model, inequality_model])
+def test_layer_agrees_with_cvxpylayers(model, rng):
+    peer = pytest.importorskip("cvxpylayers.jax").CvxpyLayer
+    problem, parameters, (variable, *_), values = model(rng)
+    values = list(map(jnp.asarray, values))
+    accurate = {"solve_method": "SCS", "eps_abs": 1e-11, "eps_rel": 1e-11}
+    (expected,) = peer(problem, parameters, [variable])(*values, solver_args=accurate)
+    (found,) = CvxpyLayer(problem, parameters, [variable])(*values)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
 def test_layer_batches_and_reports_each_status(rng):
     problem, parameters, variables, (C, _) = eigenvector_model(rng)
     layer = CvxpyLayer(problem, parameters, variables)

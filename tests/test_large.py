@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.csgraph
 from helpers import assert_proves, assert_solves
 
 from benchmarks.checks import largest_error
@@ -13,7 +14,7 @@ from jaxsdp._constraints import large
 from jaxsdp._constraints.bordered import BorderedRows
 from jaxsdp._core.layout import Layout
 from jaxsdp._front.plan import plan
-from jaxsdp._linalg import library
+from jaxsdp._linalg import boundary, dense, library
 
 
 def rows_touching(rng, n, supports, density=1.0):
@@ -103,6 +104,42 @@ def test_inverse_by_halves(rng, monkeypatch):
     U = np.triu(rng.standard_normal((11, 11))) + 4 * np.eye(11)
     inverse = jax.jit(library.inverse)(U)
     np.testing.assert_allclose(inverse, np.linalg.inv(U.T @ U), atol=1e-13)
+
+
+@pytest.mark.parametrize("n", [2, 3, 6])
+def test_steps_reach_the_boundary(rng, n):
+    G, D = rng.standard_normal((200, n, n)), 3 * symmetric(rng.standard_normal((200, n, n)))
+    X = G @ G.swapaxes(1, 2) + 0.1 * np.eye(n)
+    D[0], D[1] = 0, -2 * X[1]  # repeated eigenvalues
+    reach = jax.jit(lambda X, D: boundary.step_to_boundary(dense.cholesky(X), D, careful=True))
+    least = np.array([scipy.linalg.eigh(d, x)[0][0] for d, x in zip(D, X, strict=True)])
+    found = reach(*(np.moveaxis(M, 0, -1) for M in (X, D)))
+    expected = 1 / np.maximum(-least, 1 / boundary.FAR)
+    np.testing.assert_allclose(found, expected, rtol=1e-6 if n <= 3 else 2e-2)
+
+
+def test_bisection_without_an_interior(rng):
+    n = 200  # the sum of X's entries is zero, so X is singular; and the corrector shares a product
+    edges = np.triu(rng.random((n, n)) < 0.03, 1) * 1.0
+    C = scipy.sparse.csgraph.laplacian(edges + edges.T)
+    diagonal = scipy.sparse.eye_array(n * n, format="csr")[:: n + 1]
+    bisection = Problem(
+        C, scipy.sparse.vstack([diagonal, np.ones((1, n * n))]), 1.0 * (np.arange(n + 1) < n)
+    )
+    assert largest_error(bisection, solve(bisection)) <= 1e-6
+    cut = Problem(-C, diagonal, np.ones(n))
+    solution = solve(cut)
+    assert solution.status == Status.OPTIMAL and solution.iterations <= 16
+    assert largest_error(cut, solution) <= 1e-8
+
+
+def test_an_outgrown_start_is_given_up_early():
+    # X_00 = 1e-4 and X_01 = 1 force X_11 to 1e4.
+    A = np.array([[[1.0, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
+    problem = Problem(np.eye(2), A, np.array([1e-4, 1]))
+    solution = solve(problem, history=True)
+    assert_solves(problem, solution, 1e4 + 1e-4)
+    assert solution.history.gap[:6].max() > 1e5 * solution.history.gap[0]
 
 
 def test_many_small_blocks_share_one_kernel(rng):

@@ -106,6 +106,16 @@ def test_infinite_bound():
     np.testing.assert_allclose(solution.z, [1, 0], atol=1e-6)
 
 
+def test_warm_start_with_inequalities():
+    def problem(bound):
+        return unit_trace(np.diag([1.0, 2]), inequalities=(E(2, 0, 0)[None], np.array([bound])))
+
+    cold = solve(problem(0.25))
+    warm = solve(problem(0.2501), initial=cold)
+    assert_solves(problem(0.2501), warm, 2 - 0.2501)
+    assert warm.iterations < cold.iterations
+
+
 def test_dependent_free_variables():
     bounded, unbounded = (
         unit_trace(np.ones((1, 1)), free=(np.array(c), np.ones((1, 2))))

@@ -23,7 +23,7 @@ _LEAST_ORDER = 64
 def dense_rows(e: Entries) -> np.ndarray:
     counts = np.bincount(e.row, minlength=e.m)
     rows = np.flatnonzero(8 * counts >= e.order**2)
-    few = len(rows) <= min(_MOST_ROWS, np.count_nonzero(counts) - 1)
+    few = len(rows) <= min(_MOST_ROWS, int(np.count_nonzero(counts)) - 1)
     return rows if few and e.order >= _LEAST_ORDER else rows[:0]
 
 

@@ -95,8 +95,8 @@ class DenseRows(Rows):
     def schur(self, P: Array, Q: Array) -> Array:
         lane_count = P.shape[-1]
         if without_libraries():
-            # One row at a time keeps the products in the first-level cache.
-            return lax.map(lambda A: self.apply(dense.product(P, dense.product(A, Q))), self.values)
+            # Row by row and in this order, the products reuse what is in the first-level cache.
+            return lax.map(lambda A: self.apply(dense.product(dense.product(Q, A), P)), self.values)
         if self._in_lanes(P) and self.shared and lane_count >= dense.MIN_LANES:
             columns = self._columns(P, Q).reshape(self.size, -1)
             return (self.flat[..., 0] @ columns).reshape(self.m, self.m, lane_count)

@@ -111,12 +111,12 @@ class LargeRows(SparseRows):
 
         def multiplied(indices: np.ndarray, A: Array) -> Array:
             if c.covered:
-                sides = [jnp.stack(side, 1) for side in _factors(P, Q, indices, A, True)]
-                return _by_products(*(jnp.moveaxis(M, -1, 0) for M in sides), i, j)
-            left, right, A = (
-                jnp.moveaxis(M, -1, 0) for M in (take(P, indices), take(Q, indices), A)
-            )
-            return _by_products(left, A @ right, i, j)
+                sides = _factors(P, Q, indices, A, covered=True)
+                left, right = (jnp.moveaxis(jnp.stack(side, 1), -1, 0) for side in sides)
+            else:
+                left, right = (jnp.moveaxis(take(M, indices), -1, 0) for M in (P, Q))
+                right = jnp.moveaxis(A, -1, 0) @ right
+            return _by_products(left, right, i, j)
 
         def columns(indices: np.ndarray, A: Array) -> list[Array]:
             if not gathered:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxsdp._constraints.sparse import Entries
 from jaxsdp._core.structure import Structure
 
-_SMALL_ORDER, _SMALL_ROWS, _SMALL_NUMBERS = 12, 40, 2**13
+_SMALL_ORDER, _SMALL_ROWS, _SMALL_NUMBERS = 16, 40, 2**13
 _STACKED_ORDER = 32  # sparse blocks above it are solved one by one, unless there are many
 _MANY_BLOCKS = 6
 _STACKED_NUMBERS = 2**25

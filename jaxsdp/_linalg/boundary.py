@@ -106,7 +106,6 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
         return _longest_definite(diagonal, squares, careful).astype(direction.dtype)
     # The Ritz value's error falls like 1/steps^2, so its recent change predicts what is left.
     early = (np.arange(steps) < 2 * steps // 3).reshape(-1, *[1] * (diagonal.ndim - 1))
-    rough, fine = _longest_definite(
-        *(jnp.stack([jnp.where(early, x, 0), x], 1) for x in (diagonal, squares)), careful
-    )
+    diagonal, squares = (jnp.stack([jnp.where(early, x, 0), x], 1) for x in (diagonal, squares))
+    rough, fine = _longest_definite(diagonal, squares, careful)
     return (fine * jnp.sqrt(fine / rough)).astype(direction.dtype)

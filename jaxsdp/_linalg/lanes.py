@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsdp._linalg.target import fenced, traced_once
 
-_UNROLLED = 25
+_UNROLLED, _LOOP_WIDTH = 25, 20
 _MAX_SWEEPS = 15
 
 
@@ -40,7 +40,7 @@ def accumulate(
 ) -> Array:
     """Combine `term` of the arrays' slices, which keep their axis. Long sums become loops."""
     count = arrays[0].shape[axes[0]]
-    width = next((w for w in range(_UNROLLED, 7, -1) if count % w == 0), 16)
+    width = next((w for w in range(_LOOP_WIDTH, 7, -1) if count % w == 0), 16)
     first = count if count <= _UNROLLED else count % width
 
     def at(k: int | Array) -> Array:

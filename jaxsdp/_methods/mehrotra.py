@@ -66,12 +66,13 @@ class _NtTerms:
 
 
 def _sparing_rounding(it: Iterate) -> Iterate:
-    """Leave each row a residual just above rounding, if the tolerance allows it.
+    """Leave each row a residual just above rounding, if the tolerance and the gap allow it.
 
     Without a strictly feasible X, that residual is all that keeps X inside the cone.
     """
     r = it.residuals.primal
     allowed = 0.3 * it.tol / (it.row_weights * math.sqrt(len(r)))
+    allowed = allowed / jnp.maximum(allowed * jnp.abs(it.point.y) / (10 * it.gap), 1)
     spared = jnp.minimum(_ROUNDING * jnp.finfo(r.dtype).eps * it.point.X.norm(), allowed)
     rest = it.residuals._replace(primal=r - jnp.clip(r, -spared, spared))
     return dataclasses.replace(it, residuals=rest)

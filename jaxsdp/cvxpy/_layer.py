@@ -201,7 +201,7 @@ class CvxpyLayer:
             batches.update(x.shape[: x.ndim - p.ndim])
         if len(batches) > 1:
             raise ValueError(f"The parameters have different batch sizes: {sorted(batches)}.")
-        given = {**self._options, **(solver_args or {})}
+        given = {"polish": True, **self._options, **(solver_args or {})}
         options = {name: value for key, value in given.items() if (name := _BORROWED.get(key, key))}
         return self._solve(values, checked_options(options))
 
