@@ -13,9 +13,10 @@ from benchmarks.problems import family, symmetric
 
 BATCH = {3: 4096, 5: 4096, 10: 4096, 20: 256, 30: 64, 50: 8}
 CASES = [f"{kind}:{n}" for kind in ("solve", "gradient") for n in (3, 5, 10, 20)]
-CASES += ["solve:30", "solve:50", "batched-A:5", "batched-A:10", "max-cut:10", "blocks:5"]
+CASES += ["solve:14", "solve:30", "solve:50"]
+CASES += [f"{kind}:{n}" for kind in ("batched-A", "max-cut", "blocks") for n in (3, 5, 10, 20)]
 CASES += ["scan:5", "scan:10", "float32:10", "two-devices:10", "million:5", "layer:5"]
-_PEER_SHARE = {10: 4, 20: 8, 30: 4, 50: 2}  # the peer's time is linear in the batch
+_PEER_SHARE = {10: 4, 14: 2, 20: 8, 30: 4, 50: 2}  # the peer's time is linear in the batch
 
 
 class Work(NamedTuple):
@@ -223,7 +224,7 @@ def main() -> None:
             us["memory"],
             share,
         )
-    figure = Figure(figsize=(7, 5.5), layout="constrained")
+    figure = Figure(figsize=(7, 7), layout="constrained")
     axes = figure.subplots()
     axes.bar_label(axes.barh(list(ratios)[::-1], list(ratios.values())[::-1], log=True), fmt="%.1f")
     axes.axvline(1, color="k")

@@ -20,8 +20,10 @@ from jaxsdp._linalg import lanes, library
 from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take, take_or_zero, with_part
 from jaxsdp._linalg.target import fenced
 
+_GATHERED_TERMS = 16
 _GATHERED_NUMBERS = 2**24
 _MULTIPLIED_NUMBERS = 2**20
+_LINE_ADVANTAGE = 12  # like SPARSE_ADVANTAGE, where whole lines are gathered
 _THIN_ORDER = 200  # below it, a product costs less than the passes that avoid it
 
 
@@ -48,41 +50,67 @@ def _small_matrices(c: RowClass, halves: Array, n: int) -> Array:
     return half if c.covered else half + half.swapaxes(1, 2)
 
 
-def _factors(
-    P: Array, Q: Array, indices: np.ndarray, A: Array, covered: bool
-) -> tuple[list[Array], list[Array]]:
-    """Vectors u and v, each (rows, n, lanes), whose outer products add up to P A Q."""
-    lines = range(indices.shape[1])
-    left, right = ([take(M, indices[:, t]) for t in lines] for M in (P, Q))
+def _factors(P: Array, Q: Array, indices: np.ndarray, A: Array, covered: bool) -> list[Array]:
+    """Vectors u and v, each (rows, terms, n, lanes), whose outer products add up to P A Q."""
+    left, right = take(P, indices), take(Q, indices)
     if covered:
-        AP, AQ = ([library.product(A[:, t], M) for t in lines] for M in (P, Q))
-        return left + AP, AQ + right
-    return left, [lanes.add_up(A[:, s, t, None] * right[t] for t in lines) for s in lines]
+        AP, AQ = (
+            library.product(A.reshape(-1, *A.shape[2:]), M).reshape(left.shape) for M in (P, Q)
+        )
+        return [jnp.concatenate([left, AP], 1), jnp.concatenate([AQ, right], 1)]
+    if A.shape[1] > FEW_TERMS:
+        return [left, jnp.moveaxis(jnp.moveaxis(A, -1, 0) @ jnp.moveaxis(right, -1, 0), 0, -1)]
+    terms = (A[:, :, t, None] * take(Q, indices[:, t])[:, None] for t in range(A.shape[1]))
+    return [left, lanes.add_up(terms)]
 
 
-def _by_gathers(left: list[Array], right: list[Array], i: np.ndarray, j: np.ndarray) -> Array:
+def _by_gathers(left: Array, right: Array, i: np.ndarray, j: np.ndarray) -> Array:
     """F[i, j] + F[j, i] for each sum F of outer products: (positions, rows, lanes)."""
-    count, n, _ = left[0].shape
+    count, terms, n, lane_count = left.shape
 
-    def by_columns(*vectors: Array) -> list[Array]:
+    def by_columns(vectors: Array) -> Array:
         # Flat, or XLA picks layouts in which the gathers below do not vectorise.
-        return [v.reshape(count, n, -1).swapaxes(0, 1).ravel() for v in vectors]
+        shape = count, terms * n, *([lane_count] if lane_count > 1 else [])
+        turned = fenced(lambda M: M.reshape(shape).swapaxes(0, 1).ravel(), vectors.ravel())
+        return turned.reshape(terms * n, -1)
 
-    flat = fenced(by_columns, *(v.ravel() for v in left + right))
-    u, v = ([x.reshape(n, -1) for x in side] for side in (flat[: len(left)], flat[len(left) :]))
+    u, v = by_columns(left), by_columns(right)
 
     def at(i: np.ndarray, j: np.ndarray) -> Array:
-        return lanes.add_up(take(u, i) * take(v, j) for u, v in zip(u, v, strict=True))
+        return lanes.add_up(take(u, t * n + i) * take(v, t * n + j) for t in range(terms))
 
     return (2 * at(i, j) if (i == j).all() else at(i, j) + at(j, i)).reshape(len(i), count, -1)
 
 
 def _by_products(left: Array, right: Array, i: np.ndarray, j: np.ndarray) -> Array:
-    """The same from the whole of each F. The vectors are (lanes, rows, terms, n)."""
-    n = left.shape[-1]
-    F = library.transpose(left.transpose(2, 3, 0, 1)).transpose(2, 3, 0, 1) @ right
+    """The same from the whole of each F."""
+    n = left.shape[2]
+    F = library.transpose(left.transpose(1, 2, 3, 0)).transpose(2, 3, 0, 1) @ jnp.moveaxis(
+        right, -1, 0
+    )
     F = library.transpose(jnp.moveaxis(F.reshape(*F.shape[:2], n * n), 0, -1))
     return take(F, i * n + j) + take(F, j * n + i)
+
+
+def _assembled(parts: dict[tuple[int, int], Array], classes: list[RowClass], m: int) -> Array:
+    """The Schur matrix from its part for each pair of classes."""
+    whole = next((k for k, c in enumerate(classes) if len(c.rows) == m), None)
+    if whole is not None:
+        M = parts.pop((whole, whole))
+        # The parts that span the blanks go first, so that the others overwrite them.
+        for row, column in sorted(parts, key=lambda key: whole not in key):
+            M = with_part(M, classes[row].rows, classes[column].rows, parts[row, column])
+        return M
+    # Classes that are runs of rows go straight to their places; others are sorted afterwards.
+    in_place = all(c.is_run for c in classes)
+    starts = np.cumsum([0] + [len(c.rows) for c in classes])
+    first = [int(c.rows[0] if in_place else k) for c, k in zip(classes, starts, strict=False)]
+    M = library.assembled(m, {(first[a], first[b]): part for (a, b), part in parts.items()})
+    if in_place:
+        return M
+    place = np.full(m, m - 1)
+    place[np.concatenate([c.rows for c in classes])] = np.arange(starts[-1])
+    return take(take(M, place), place, 1)
 
 
 class LargeRows(SparseRows):
@@ -97,7 +125,7 @@ class LargeRows(SparseRows):
         self.small = [_small_matrices(c, self.halves, n) for c in self.plan.classes]
         self.spots, self.spot = np.unique(entries.position, return_inverse=True)
         # The few lines of A*(y) with many entries are multiplied as dense ones.
-        limit = min(UNROLLED_WIDTH, max(n // SPARSE_ADVANTAGE, 1))
+        limit = min(UNROLLED_WIDTH, max(n // _LINE_ADVANTAGE, 1))
         self.full_lines = np.flatnonzero(np.bincount(self.spots // n) > limit)
         self.has_sparse_lines = len(self.full_lines) <= n // SPARSE_ADVANTAGE
         few_spots = 2 * SPARSE_ADVANTAGE * len(self.spots) <= n * n
@@ -107,27 +135,16 @@ class LargeRows(SparseRows):
         """The Schur entries of one class with itself and all lighter ones."""
         c, n = self.plan.classes[level], len(P)
         i, j = self.plan.i[: c.positions], self.plan.j[: c.positions]
-        gathered = c.terms <= FEW_TERMS and c.positions * c.terms <= 2 * n * n
-
-        def multiplied(indices: np.ndarray, A: Array) -> Array:
-            if c.covered:
-                sides = _factors(P, Q, indices, A, covered=True)
-                left, right = (jnp.moveaxis(jnp.stack(side, 1), -1, 0) for side in sides)
-            else:
-                left, right = (jnp.moveaxis(take(M, indices), -1, 0) for M in (P, Q))
-                right = jnp.moveaxis(A, -1, 0) @ right
-            return _by_products(left, right, i, j)
+        gathered = c.terms <= _GATHERED_TERMS and c.positions * c.terms <= 4 * n * n
+        evaluate = _by_gathers if gathered else _by_products
 
         def columns(indices: np.ndarray, A: Array) -> list[Array]:
-            if not gathered:
-                F = fenced(multiplied, constant(indices), A)
-            elif level == 0 and c.entries.shape[1] == 1:
+            u, v = _factors(P, Q, indices, A, c.covered)
+            if level == 0 and c.entries.shape[1] == 1:
                 # Each row reads one position, so one pass makes the Schur matrix.
                 at = self.plan.position[c.entries[:, 0]] % c.positions
-                F = _by_gathers(*_factors(P, Q, indices, A, c.covered), i[at], j[at])
-                return [F * take_or_zero(self.halves, c.entries)]
-            else:
-                F = fenced(lambda: _by_gathers(*_factors(P, Q, indices, A, c.covered), i, j))
+                return [evaluate(u, v, i[at], j[at]) * take_or_zero(self.halves, c.entries)]
+            F = fenced(lambda: evaluate(u, v, i, j))
             return [fenced(read, F) for read in self.readers[: level + 1]]
 
         size = _GATHERED_NUMBERS // c.positions if gathered else _MULTIPLIED_NUMBERS // (n * n)
@@ -141,23 +158,7 @@ class LargeRows(SparseRows):
                 parts[row, column] = part
                 if row != column:
                     parts[column, row] = library.transpose(part)
-        whole = next((k for k, c in enumerate(classes) if len(c.rows) == m), None)
-        if whole is not None:
-            M = parts.pop((whole, whole))
-            # The parts that span the blanks go first, so that the others overwrite them.
-            for row, column in sorted(parts, key=lambda key: whole not in key):
-                M = with_part(M, classes[row].rows, classes[column].rows, parts[row, column])
-            return M
-        # Classes that are runs of rows go straight to their places; others are sorted afterwards.
-        in_place = all(c.is_run for c in classes)
-        starts = np.cumsum([0] + [len(c.rows) for c in classes])
-        first = [int(c.rows[0] if in_place else k) for c, k in zip(classes, starts, strict=False)]
-        M = library.assembled(m, {(first[a], first[b]): part for (a, b), part in parts.items()})
-        if in_place:
-            return M
-        place = np.full(m, m - 1)
-        place[np.concatenate([c.rows for c in classes])] = np.arange(starts[-1])
-        return take(take(M, place), place, 1)
+        return _assembled(parts, classes, m)
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         if not self.has_sparse_lines:

@@ -17,10 +17,11 @@ from jaxsdp._core.structure import Structure
 from jaxsdp._core.task import Answer, Operands, Task, Verdict
 from jaxsdp._front import checks
 from jaxsdp._front.checks import Checked
+from jaxsdp._front.precision import Precision, precision_of
 from jaxsdp._front.problem import Problem
 from jaxsdp._front.solution import Solution
 from jaxsdp._front.sparse import Sparse, concrete
-from jaxsdp._front.standard import Precision, flat_blocks, precision_of, standard_form
+from jaxsdp._front.standard import flat_blocks, standard_form
 from jaxsdp._methods.registry import resolve
 
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,67 +16,13 @@ from jaxsdp._core.assembly import Inputs, Quadratic
 from jaxsdp._core.structure import Block, Frozen, Structure
 from jaxsdp._front import checks, sparse
 from jaxsdp._front.checks import Checked
+from jaxsdp._front.precision import Precision
 from jaxsdp._front.sparse import Sparse
 
 _SCANNED_SIZE = 2**20  # concrete dense constraints from this size on are searched for zeros
 _SCANNED_DENSITY = 0.05
 _SPLIT_ORDER = 100  # blocks from this order on are searched for independent parts
 _SMALL_PART = 32
-
-
-def _x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-
-@dataclasses.dataclass(frozen=True)
-class Precision:
-    working: np.dtype
-    result: np.dtype
-    rounding: float
-
-    @property
-    def wide(self) -> bool:
-        return bool(self.working == np.float64)
-
-    def floated(self, x: Any) -> Any:
-        """Concrete data in float64, traced data in the widest type that the program has."""
-        real = np.float64
-        if isinstance(x, jax.Array) and not (self.wide and _x64_enabled()):
-            real = np.float32  # type: ignore[assignment]
-        dtype = np.result_type(real, np.complex64) if jnp.iscomplexobj(x) else real
-        return x.astype(dtype) if x.dtype != dtype else x
-
-    def operand(self, parts: Sequence[Any], axis: int = 0) -> Operand:
-        """The parts joined along an axis. Traced ones cause no rounding of concrete ones."""
-        parts = [self.floated(x) for x in parts]
-        traced = [isinstance(x, jax.Array) for x in parts]
-        known = Operand()
-        if not all(traced):
-            constants = [np.zeros(x.shape) if t else x for x, t in zip(parts, traced, strict=True)]
-            known = Operand.exact(
-                np.concatenate(constants, axis) if parts[1:] else constants[0], self.wide
-            )
-        if not any(traced):
-            return known
-        dtype = parts[traced.index(True)].dtype
-        live = [x if t else jnp.zeros(x.shape, dtype) for x, t in zip(parts, traced, strict=True)]
-        plain = jnp.concatenate(live, axis) if parts[1:] else live[0]
-        return Operand(plain if known.plain is None else plain + known.plain, known.words)
-
-
-def _dtypes(tree: Any) -> list[np.dtype]:
-    """The real floating-point types among the arrays. Python scalars adapt, as in JAX."""
-    arrays = [x for x in jax.tree.leaves(tree) if not getattr(x, "weak_type", False) and x.size]
-    return [jnp.finfo(x.dtype).dtype for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact)]
-
-
-def precision_of(p: Checked, working: np.dtype) -> Precision:
-    given = _dtypes((p.C, p.A, p.b, p.G, p.h, p.c, p.B))
-    double = _x64_enabled() and working == np.float64
-    double = double and (not given or max(t.itemsize for t in given) >= 8)
-    coarse = working == np.float32 or any(t.itemsize < 8 for t in _dtypes((p.A, p.b, p.B)))
-    rounding = np.finfo(np.float32 if coarse else np.float64).eps
-    return Precision(working, np.dtype(np.float64 if double else np.float32), float(rounding))
 
 
 def _compact(x: Any) -> Any:
@@ -215,7 +160,7 @@ def standard_form(
     width = sum(block.size for block in blocks if block.dense)
     inputs = Inputs(
         precision.operand(costs),
-        _dense_operand(equations, inequalities, (structure.m, width), precision),
+        precision.grid([equations, inequalities], (structure.m, width)),
         precision.operand(values),
         precision.operand([p.b, p.h, np.zeros(spare)] if bounds or spare else [p.b]),
         precision.operand([p.c]),
@@ -227,27 +172,3 @@ def standard_form(
         tuple(captured),
     )
     return structure, function, inputs
-
-
-def _dense_operand(
-    equations: list[Any], inequalities: list[Any], shape: tuple[int, int], precision: Precision
-) -> Operand:
-    if not any(x.size for x in equations + inequalities):
-        return precision.operand([np.zeros(shape)])
-    layers = [precision.operand(parts, 1) for parts in (equations, inequalities) if parts]
-    if len(layers) == 1:
-        return layers[0]
-
-    def stacked(top: Any, bottom: Any) -> Any:
-        present = bottom if top is None else top
-        if present is None:
-            return None
-        xp = jnp if isinstance(top, jax.Array) or isinstance(bottom, jax.Array) else np
-        pairs = (top, len(equations[0])), (bottom, len(inequalities[0]))
-        return xp.concatenate(
-            [xp.zeros((n, *present.shape[1:]), present.dtype) if x is None else x for x, n in pairs]
-        )
-
-    return Operand(
-        stacked(layers[0].plain, layers[1].plain), stacked(layers[0].words, layers[1].words)
-    )
