@@ -19,6 +19,11 @@ from jaxsdp import Status
 _NUMBER = r"[-+]?\d\.\d+e[-+]\d+"
 
 
+def arithmetic(problem: jaxsdp.Problem) -> float:
+    """The operations of an iteration's three factorisations, one inverse and two products."""
+    return len(problem.b) ** 3 / 3 + sum(16 / 3 * len(C) ** 3 for C in problem.C if C.ndim == 2)
+
+
 def ours(path: Path) -> dict[str, Any]:
     problem = jaxsdp.read_sdpa(path)
     solution, first, warm = common.timed(lambda: jaxsdp.solve(problem), 0.5)
@@ -28,16 +33,12 @@ def ours(path: Path) -> dict[str, Any]:
         error = checks.certificate_error(problem, solution, status == Status.PRIMAL_INFEASIBLE)
     else:
         error = checks.largest_error(problem, solution)
-    # What an iteration cannot avoid: three factorisations, one inverse and two products.
-    arithmetic = len(problem.b) ** 3 / 3 + sum(
-        16 / 3 * len(C) ** 3 for C in problem.C if C.ndim == 2
-    )
     figures = {
         "status": status.name.lower(),
         "error": error,
         "iterations": int(solution.iterations),
     }
-    return {**figures, "first": first, "warm": warm, "memory": memory, "arithmetic": arithmetic}
+    return {**figures, "first": first, "warm": warm, "memory": memory, "work": arithmetic(problem)}
 
 
 def process(*command: Any) -> tuple[str, float, float]:
@@ -133,7 +134,7 @@ def main() -> None:
             us["iterations"],
             csdp["iterations"],
         )
-        times = us["warm"], us["iterations"] * us["arithmetic"] / rate, csdp["warm"], sdpa["warm"]
+        times = us["warm"], us["iterations"] * us["work"] / rate, csdp["warm"], sdpa["warm"]
         report.row(
             name,
             *accuracy,

@@ -140,6 +140,7 @@ def test_an_outgrown_start_is_given_up_early():
     solution = solve(problem, history=True)
     assert_solves(problem, solution, 1e4 + 1e-4)
     assert solution.history.gap[:6].max() > 1e5 * solution.history.gap[0]
+    assert solve(problem, tol=1e-2, history=True).status == Status.OPTIMAL
 
 
 def test_many_small_blocks_share_one_kernel(rng):

@@ -80,7 +80,7 @@ def solve_scaled(
         # a clear miss, and seen through to its end if that fails too.
         bound = jnp.where(a.colds == 1, _CLEAR_MISS, _FAILURE)
         missed = score > jnp.where(a.colds == 0, tol, jnp.maximum(100 * tol, bound))
-        restart = open_ended & missed & (a.colds < most_colds)
+        restart = open_ended & (missed | end.growth.outgrown) & (a.colds < most_colds)
         # The polish fails while the rank is not yet visible; more iterations reveal it.
         reached = record.assessment.score <= a.tol
         tighten = open_ended & move & ~exact & reached & (a.tightenings < _MAX_TIGHTENINGS)

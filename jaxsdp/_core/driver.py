@@ -124,9 +124,11 @@ class Driver:
         progress, stuck = state.progress.judged(assessment, certificates, tol, patience)
         stalled = ~sound | ~jnp.isfinite(assessment.score) | stuck
         taken = trial.shares * jnp.stack([state.step.primal, state.step.dual])
-        growth = state.growth.after(taken)
+        growth = state.growth
         if not self.method.embeds:
-            stalled |= tentative & growth.is_outgrown(point, assessment.gap, sdp.layout.order)
+            watched = tentative & sound & ~optimal
+            growth = growth.judged(taken, point, assessment.gap, sdp.layout.order, watched)
+            stalled |= growth.outgrown
         exhausted = record.iterations >= self.max_iter
         active = state.active & ~(optimal | proven | stalled | exhausted)
         infeasible = jnp.where(

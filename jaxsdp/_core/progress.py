@@ -53,20 +53,19 @@ class Growth(NamedTuple):
 
     sizes: Array  # (2, lanes): the first X and S are these multiples of the identity
     left: Array  # (2, lanes): the shares of the first primal and dual residuals that remain
+    outgrown: Array
 
     @classmethod
     def since(cls, point: Point, order: int) -> Growth:
         sizes = _traces(point) / order
-        return cls(sizes, jnp.ones_like(sizes))
+        return cls(sizes, jnp.ones_like(sizes), jnp.zeros(sizes.shape[1], bool))
 
-    def after(self, steps: Array) -> Growth:
-        return self._replace(left=self.left * (1 - steps))
-
-    def is_outgrown(self, point: Point, gap: Array, order: int) -> Array:
-        traces = _traces(point)
-        infeasibility = (self.left * self.sizes * traces[::-1]).sum(0)
+    def judged(self, steps: Array, point: Point, gap: Array, order: int, lanes: Array) -> Growth:
+        """After the primal and dual `steps` that led to `point`. Only `lanes` can outgrow."""
+        left, traces = self.left * (1 - steps), _traces(point)
+        infeasible = (left * self.sizes * traces[::-1]).sum(0) > _FAR_FROM_FEASIBLE * gap
         grown = (traces > _OUTGROWN * order * self.sizes).any(0)
-        return grown & (infeasibility > _FAR_FROM_FEASIBLE * gap)
+        return Growth(self.sizes, left, self.outgrown | (lanes & grown & infeasible))
 
 
 def _traces(point: Point) -> Array:
