@@ -36,7 +36,7 @@ def test_cache_table_plot_and_csdp(tmp_path, capsys, monkeypatch):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "call", None)  # compiling would now fail
+        patch.setattr(cache, "standalone", None)  # compiling would now fail
         assert main(["solve", PETERSEN]) == 0
     last_row = capsys.readouterr().out.split("\n\n")[0].splitlines()[-1].split()
     assert [float(x) for x in last_row[:3]] == pytest.approx([result["iterations"], 4, 4], abs=1e-6)
