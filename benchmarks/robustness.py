@@ -1,14 +1,18 @@
 """Solve planted problems in every form and disguise, and count the outcomes."""
 
-from collections import Counter
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 
+import cvxpy as cp
 import jax
 import numpy as np
 
 import jaxsdp
-from benchmarks import checks, common
+from benchmarks import checks, common, scales
 from benchmarks.problems import DISGUISES, Planted, Shape, disguised, planted
 from jaxsdp import Status
+from jaxsdp.cvxpy import JaxSDP
 
 SHAPES = [
     Shape((6,), 8),
@@ -17,10 +21,15 @@ SHAPES = [
     Shape((3j, 2), 5, inequalities=2, free=2, sparse=True),
     Shape((14, -4), 12, sparse=True),
 ]
-EXPECTED = {"infeasible": Status.PRIMAL_INFEASIBLE, "unbounded": Status.DUAL_INFEASIBLE}
+EXPECTED = {np.inf: Status.PRIMAL_INFEASIBLE, -np.inf: Status.DUAL_INFEASIBLE}
 
 
-def verdict(p: Planted, expected: Status, solution: jaxsdp.Solution) -> str:
+def _is_close(found: float, value: float, optimal: bool) -> bool:
+    return bool(abs(found - value) <= (1e-5 if optimal else 0.1) * abs(value))
+
+
+def verdict(p: Planted, solution: jaxsdp.Solution) -> str:
+    expected = EXPECTED.get(p.value, Status.OPTIMAL)
     status = Status(int(solution.status))
     if not all(np.isfinite(x).all() for x in jax.tree.leaves((solution.X, solution.y, solution.S))):
         return "WRONG"
@@ -30,31 +39,63 @@ def verdict(p: Planted, expected: Status, solution: jaxsdp.Solution) -> str:
         error = checks.certificate_error(p.problem(), solution, status == Status.PRIMAL_INFEASIBLE)
         return "right" if status == expected and error <= 1e-6 else "WRONG"
     tol = 1e-8 if status == Status.OPTIMAL else 1e-4
-    close = abs(solution.value - p.value) <= 1e3 * tol * (1 + abs(p.value))
+    close = _is_close(solution.value, p.value, status == Status.OPTIMAL)
     if expected != Status.OPTIMAL or not close or checks.largest_error(p.problem(), solution) > tol:
         return "WRONG"
     return "right" if status == Status.OPTIMAL else "inaccurate"
 
 
+def cvxpy_verdict(p: Planted, dual: bool) -> str:
+    model = scales.dual_model(p) if dual else scales.primal_model(p)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = model.solve(solver=JaxSDP())
+    except cp.SolverError:
+        return "undecided"
+    if model.status == cp.USER_LIMIT:
+        return "undecided"
+    if np.isinf(p.value) or np.isinf(found):
+        return "right" if found == p.value else "WRONG"
+    if not _is_close(found, p.value, model.status == cp.OPTIMAL):
+        return "WRONG"
+    return "right" if model.status == cp.OPTIMAL else "inaccurate"
+
+
+def native_verdict(p: Planted) -> str:
+    return verdict(p, jax.device_get(jaxsdp.solve(p.problem())))
+
+
+def trials(count: int, scaled: int) -> Iterator[tuple[str, int, str]]:
+    """Each problem's kind, seed and verdict."""
+    kinds = [*DISGUISES, "infeasible", "unbounded"]
+    for seed in range(count):
+        kind, shape = kinds[seed % len(kinds)], SHAPES[seed % len(SHAPES)]
+        if kind in DISGUISES:
+            yield kind, seed, native_verdict(disguised(planted(seed, shape), kind, seed))
+        else:
+            yield kind, seed, native_verdict(planted(seed, shape, kind))
+    for kind, make in scales.KINDS.items():
+        for seed in range(scaled):
+            p = make(seed, 10.0 ** (seed % 25 - 12))
+            yield kind, seed, native_verdict(p)
+            yield f"{kind}, CVXPY", seed, cvxpy_verdict(p, dual=seed % 2 == 1)
+        jax.clear_caches()
+
+
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--count", type=int, default=10_000)
+    parser.add_argument("--count", type=int, default=10_000, help="problems in disguise")
+    parser.add_argument(
+        "--scaled", type=int, default=100, help="of each kind that misleads on scale"
+    )
     args = parser.parse_args()
     common.configure(args)
-    kinds = [*DISGUISES, *EXPECTED]
-    counts: dict[str, Counter[str]] = {kind: Counter() for kind in kinds}
-    for seed in range(args.count):
-        kind, shape = kinds[seed % len(kinds)], SHAPES[seed % len(SHAPES)]
-        p = (
-            planted(seed, shape, kind)
-            if kind in EXPECTED
-            else disguised(planted(seed, shape), kind, seed)
-        )
-        solution = jax.device_get(jaxsdp.solve(p.problem()))
-        found = verdict(p, EXPECTED.get(kind, Status.OPTIMAL), solution)
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for kind, seed, found in trials(args.count, args.scaled):
         counts[kind][found] += 1
-        if found != "right":
-            print(f"seed {seed}, {kind}, {shape}: {found}, {Status(int(solution.status)).name}")
+        if found in ("undecided", "WRONG"):
+            print(f"seed {seed}, {kind}: {found}", flush=True)
     report, outcomes = (
         common.Report(args.out, "robustness"),
         ("right", "inaccurate", "undecided", "WRONG"),

@@ -8,7 +8,9 @@ import pytest
 import jaxsdp
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is nearly all of the suite's time. Tests in subprocesses use the optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
 
@@ -43,3 +45,17 @@ def _release_compiled_programs():
     """Each holds many memory mappings, of which a process may have only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """The seconds that each compilation takes during the test."""
+    found = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            found.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)

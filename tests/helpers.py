@@ -1,13 +1,22 @@
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from benchmarks.checks import certificate_error, largest_error
 from jaxsdp import Problem, Status
 
 ROOT = Path(__file__).parents[1]
+
+
+@contextlib.contextmanager
+def internals():
+    """The settings under which the solver's own code is traced."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def E(n, i, j):

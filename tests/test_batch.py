@@ -108,7 +108,7 @@ def test_parallel_map_takes_any_size_and_gradients():
 def test_shard_map_needs_no_communication():
     C, spec = family(3, 6)[0], PartitionSpec("batch")
     gradients = jax.vmap(jax.grad(eigenvalue, 1), (None, 0))
-    mesh = Mesh(jax.devices(), ("batch",))
+    mesh = Mesh(jax.devices()[:2], ("batch",))
     run = jax.shard_map(gradients, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
     compiled = jax.jit(run).lower(np.zeros((3, 3)), C).compile()
     assert not re.search("all-reduce|all-gather|collective-permute", compiled.as_text())

@@ -1,3 +1,5 @@
+import pickle
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -51,7 +53,7 @@ def test_matrix_variables_stay_blocks():
     )
 
 
-def test_complex_quadratic_model_matches_clarabel_and_compiles_once(rng, capfd):
+def test_complex_quadratic_model_matches_clarabel_and_compiles_once(rng, capfd, compilations):
     H, M = cp.Variable((3, 3), hermitian=True), cp.Parameter((3, 3), hermitian=True)
     constraints = [H >> 0, cp.real(cp.trace(H)) == 1, cp.real(H[0, 0]) <= np.inf]
     problem = cp.Problem(
@@ -66,8 +68,8 @@ def test_complex_quadratic_model_matches_clarabel_and_compiles_once(rng, capfd):
         np.testing.assert_allclose(H.value, expected[1], atol=1e-3)
         for constraint, dual in zip(constraints, expected[2], strict=True):
             np.testing.assert_allclose(constraint.dual_value, dual, atol=2e-3)
-        programs.append(_forms.solve_cones._cache_size())
-    assert programs[0] == programs[1]
+        programs.append(len(compilations))
+    assert 0 < programs[0] == programs[1]
     assert "gap error" in capfd.readouterr().out
 
 
@@ -154,3 +156,49 @@ def test_layer_batches_and_reports_each_status(rng):
         layer(np.stack([C, C]), np.ones(3))
     with pytest.raises(ValueError, match="each of the problem's parameters"):
         CvxpyLayer(problem, parameters[:1], variables)
+
+
+def simplex_layer(**options):
+    x, t = cp.Variable(2), cp.Parameter()
+    model = cp.Problem(cp.Minimize(x @ np.array([1.0, 2])), [x >= 0, cp.sum(x) == t])
+    return CvxpyLayer(model, [t], [x], **options)
+
+
+def test_a_failed_member_never_looks_solved():
+    layer, t = pickle.loads(pickle.dumps(simplex_layer())), jnp.array([1.0, -1])
+    for call in (layer, jax.grad(lambda t: layer(t)[0].sum())):
+        with pytest.raises(cp.SolverError, match="member 1 is PRIMAL_INFEASIBLE"):
+            call(t)
+    np.testing.assert_allclose(jax.jit(layer)(t)[0], [[1, 0], [np.nan, np.nan]], atol=1e-9)
+    (x,), info = pickle.loads(pickle.dumps(layer)).with_info(t)
+    assert np.isfinite(x).all() and info.iterations.min() > 0
+    assert info.status.tolist() == [Status.OPTIMAL, Status.PRIMAL_INFEASIBLE]
+    assert info.differentiable.tolist() == [True, False]
+
+
+def test_other_solvers_options_and_the_solve_time(compilations):
+    x = cp.Variable(3)
+    model = cp.Problem(cp.Minimize(x @ np.array([1.0, 2, 3])), [x >= 0, cp.sum(x) == 1])
+
+    def iterations(**options):
+        model.solve(solver=JaxSDP(polish=False), **options)
+        return model.solver_stats.num_iters
+
+    rough = iterations(tol=1e-3)
+    assert model.solver_stats.solve_time < sum(compilations)
+    for options in (
+        {"eps_abs": 1e-3, "eps_rel": 0, "acceleration_lookback": 0},
+        {"tol_gap_abs": 1e-3, "tol_feas": 0.1, "reduced_tol_feas": 1},
+        {"abstol": 1e-12, "tol": 1e-3},
+    ):
+        assert iterations(**options) == rough
+    assert iterations(eps=1e-10) > rough
+    with pytest.warns(UserWarning, match="inaccurate"):
+        assert iterations(max_iters=1) == 1
+
+
+def test_a_stall_says_what_to_try():
+    X = cp.Variable((3, 3), PSD=True)  # the primal value is 1 and the dual value 0
+    model = cp.Problem(cp.Minimize(X[0, 0]), [X[1, 1] == 0, X[0, 0] + 2 * X[1, 2] == 1])
+    with pytest.raises(cp.SolverError, match=r"stalled after \d+.*errors of \d.*Try rescaling"):
+        model.solve(solver=JaxSDP())

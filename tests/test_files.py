@@ -1,8 +1,10 @@
 import bz2
 import gzip
 import io
+import sys
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -194,12 +196,88 @@ def test_sedumi_with_every_cone(read):
     [
         ({"r": 4}, "K.r asks for rotated second-order"),
         ({"l": 3}, "K describes 3 variables"),
+        ({"s": 2, "scomplex": 2}, "K.scomplex names a block"),
         (None, "no variable K"),
     ],
 )
 def test_sedumi_faults(read, K, message):
     with pytest.raises(ValueError, match=message):
         read(matlab(A=np.ones((1, 4)), b=1, c=np.ones(4), **({"K": K} if K else {})), read_sedumi)
+
+
+def matlab_73(**variables):
+    """The layout in which MATLAB saves with -v7.3."""
+
+    def numbers(x):
+        x = np.asarray(x, np.result_type(np.asarray(x), float))
+        return x.copy().view([("real", float), ("imag", float)]) if x.dtype == complex else x
+
+    def store(group, name, x):
+        if isinstance(x, dict):
+            struct = group.create_group(name)
+            for field, value in x.items():
+                store(struct, field, value)
+        elif scipy.sparse.issparse(x):
+            x, matrix = x.tocsc(), group.create_group(name)
+            matrix.attrs["MATLAB_sparse"] = np.uint64(x.shape[0])
+            matrix["data"] = numbers(x.data)
+            matrix["ir"], matrix["jc"] = x.indices.astype("u8"), x.indptr.astype("u8")
+        elif isinstance(x, h5py.ExternalLink):
+            group[name] = x
+        elif np.size(x):
+            group[name] = numbers(np.atleast_2d(x).T)
+        else:
+            group[name] = np.zeros(2, "u8")
+            group[name].attrs["MATLAB_empty"] = np.uint8(1)
+
+    data = io.BytesIO()
+    with h5py.File(data, "w", userblock_size=512) as file:
+        for name, x in variables.items():
+            store(file, name, x)
+    return b"MATLAB 7.3 MAT-file".ljust(512) + data.getvalue()[512:]
+
+
+PAULI = np.array([[0, -1j], [1j, 0]])
+COMPLEX_AT = np.stack([np.eye(2).ravel(), PAULI.ravel("F")], 1)
+
+
+@pytest.mark.parametrize("save", [matlab, matlab_73])
+@pytest.mark.parametrize("K", [{"s": 2, "scomplex": 1}, {"z": 2, "s": []}])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"At": COMPLEX_AT},
+        {"A": COMPLEX_AT},
+        {"A": scipy.sparse.csc_array(COMPLEX_AT.conj().T)},
+        {"At": COMPLEX_AT.conj().T},
+    ],
+)
+def test_sedumi_rows_are_the_conjugate_transpose_of_at(read, save, K, rows):
+    notes = {"rank": 2.5, "sos": {"type": []}, "e": 0}  # as YALMIP leaves them
+    data = save(b=[1, 0.5], c=(np.eye(2) + PAULI).ravel("F"), K=K | notes, **rows)
+    expected = Problem([np.eye(2) + PAULI], [np.stack([np.eye(2), PAULI])], np.array([1, 0.5]))
+    assert_same(read(data, read_sedumi), expected)
+
+
+def test_only_the_named_sedumi_blocks_are_hermitian(read):
+    c, K = np.tile((np.eye(2) + PAULI).ravel("F"), 3), {"s": [2, 2], "scomplex": 2, "z": 2}
+    problem = read(matlab(A=np.ones((1, 12)), b=1 + 2j, c=c, K=K), read_sedumi)
+    np.testing.assert_array_equal(problem.C, [np.eye(2), np.eye(2) + PAULI, np.eye(2) + PAULI])
+    assert not np.iscomplexobj(problem.C[0]) and problem.b == 1
+
+
+def test_matlab_73_faults(read, monkeypatch):
+    parts = {"b": 1, "c": [1, 2], "K": {"l": 2}}
+    whole = matlab_73(A=[1, 1], **parts)
+    for data, message in (
+        (whole[:-900], "damaged"),
+        (matlab_73(A=h5py.ExternalLink("other.mat", "A"), **parts), "another file"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(data, read_sedumi)
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ValueError, match=r"extra \[matlab\]"):
+        read(whole, read_sedumi)
 
 
 def test_damaged_files_raise_only_value_errors():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.csgraph
-from helpers import assert_proves, assert_solves
+from helpers import assert_proves, assert_solves, internals
 
 from benchmarks.checks import largest_error
 from benchmarks.problems import Shape, planted, symmetric
@@ -65,6 +65,7 @@ ROWS = {
 
 
 @pytest.mark.parametrize("kind", ROWS)
+@internals()
 def test_sparse_kernels_match_their_definition(rng, monkeypatch, kind):
     A, lanes = ROWS[kind](rng), 2
     n = A.shape[-1]
@@ -107,6 +108,7 @@ def test_inverse_by_halves(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("n", [2, 3, 6])
+@internals()
 def test_steps_reach_the_boundary(rng, n):
     G, D = rng.standard_normal((200, n, n)), 3 * symmetric(rng.standard_normal((200, n, n)))
     X = G @ G.swapaxes(1, 2) + 0.1 * np.eye(n)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import assert_proves, assert_solves
+from helpers import assert_proves, assert_solves, internals
 from scipy.linalg import fractional_matrix_power as power
 
 import jaxsdp
@@ -24,8 +24,8 @@ from jaxsdp import (
     WideNeighborhood,
     solve,
 )
-from jaxsdp._core import program, start
-from jaxsdp._core.driver import Driver
+from jaxsdp._core import equilibrate, program, start
+from jaxsdp._core.driver import Driver, Goal
 from jaxsdp._core.monitor import Monitor
 from jaxsdp._front.plan import plan
 from jaxsdp._methods.registry import METHODS
@@ -53,6 +53,7 @@ class Visit:
         self.mu = self.lam.mean()
 
 
+@internals()
 def visits(method):
     """The driver's iterates, one at a time, until the gap has fallen by REDUCTION."""
     C, A, b = family(ORDER, 1)
@@ -67,7 +68,12 @@ def visits(method):
     def begin():
         d = driver()
         point = start.cold(d.sdp)
-        return d.begin(point, d.blank_record(point, one > 0, False), one > 0)
+        return d.begin(point, one > 0, jnp.zeros(1, jnp.int32), None)
+
+    def step(state):
+        d = driver()
+        goal = Goal(1e-12 * one, d.monitor.both, equilibrate.unit_scales(d.sdp), one < 0)
+        return d.iterate(state, goal)
 
     def pair(p):
         return [
@@ -77,7 +83,7 @@ def visits(method):
 
     state, iterate, found = (
         jax.jit(begin)(),
-        jax.jit(lambda state: driver().iterate(state, 1e-12 * one, one < 0)),
+        jax.jit(step),
         [],
     )
     while not found or found[-1].mu > found[0].mu / REDUCTION:

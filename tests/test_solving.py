@@ -8,7 +8,7 @@ import pytest
 from helpers import E, assert_proves, assert_solves, unit_trace
 
 from benchmarks.checks import dimacs_errors, largest_error
-from benchmarks.problems import symmetric
+from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Status, solve, solve_lmi
 
 TRACES = np.multiply.outer([1, 2, 1e6], np.eye(3))
@@ -171,3 +171,19 @@ def test_without_x64_the_solve_is_still_in_float64():
         assert not jax.config.jax_enable_x64
     assert solution.status == Status.OPTIMAL and solution.X.dtype == jnp.float32
     np.testing.assert_allclose(solution.X, np.diag([0, 1]), atol=1e-4)
+
+
+def test_a_solution_is_a_good_start_for_padded_blocks():
+    p = planted(0, Shape((2, 3, 4, 5, 6), 12))
+    assert solve(p.problem(), initial=solve(p.problem())).iterations <= 2
+
+
+def test_a_given_start_gets_its_multipliers_and_free_variables():
+    p = planted(0, Shape((3,), 3, inequalities=2, free=1))
+    # Each bound twice, the second time negated and loose: the dual equation leaves z open.
+    p.A[0], p.b = np.vstack([p.A[0], -p.A[0][3:]]), np.append(p.b, 5 - p.b[3:])
+    p.B, p.shape = np.pad(p.B, [(0, 2), (0, 0)]), Shape((3,), 3, inequalities=4, free=1)
+    centre = solve(p.problem(), mu=0.01)
+    start = solve(p.problem(), initial=(centre.X, centre.y, centre.S), max_iter=0)
+    np.testing.assert_allclose([*start.z, *start.u], [*centre.z, *centre.u], atol=1e-4)
+    assert centre.z.min() > 1e-3 and abs(centre.u[0]) > 0.1

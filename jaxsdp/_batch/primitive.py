@@ -15,8 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax._src.debugging import debug_effect
+from jax._src.dispatch import prim_requires_devices_during_lowering
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxsdp._batch.chunks import in_chunks
@@ -30,6 +32,7 @@ from jaxsdp._batch.function import (
     inverted,
     merged,
 )
+from jaxsdp._batch.sharding import by_shards, explicit_axes, on_each_device
 from jaxsdp._linalg.target import lowering_for
 
 _primitive = Primitive("jaxsdp")
@@ -90,6 +93,8 @@ def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], se
 
 
 def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> Any:
+    if split := on_each_device(functools.partial(call, function), ctx, function.prints):
+        return mlir.lower_fun(split, multiple_results=True)(ctx, *operands)
     # An accelerator gets the whole batch at once.
     lanes = function.lanes if platform == "cpu" else batch_size(ctx.avals_in)
     local = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in ctx.avals_in]
@@ -97,6 +102,10 @@ def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> 
     if platform == "cpu":
         program = functools.partial(compacted, program, function.small)
     run = mlir.lower_fun(program, multiple_results=True)
+    # An export for several platforms hands their index to every function, as a default integer.
+    integer = mlir.ir.IntegerType.get_signless(64 if function.wide else 32)
+    index_type = mlir.ir.RankedTensorType.get((), integer)
+    indices = tuple(stablehlo.convert(index_type, x) for x in ctx.dim_var_values)
     with (
         lowering_for(platform, function.small),
         jax.enable_x64(function.wide),
@@ -104,8 +113,9 @@ def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> 
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
+        jax.check_tracer_leaks(False),  # it collects garbage after each of thousands of traces
     ):
-        return run(ctx.replace(avals_in=local), *operands)
+        return run(ctx.replace(avals_in=local, dim_var_values=indices), *operands)
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, function: BatchFunction) -> Any:
@@ -144,12 +154,20 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: BatchFunctio
 
 
 def _fold(operands: Sequence[Array], axes: Sequence[int | None], *, function: BatchFunction) -> Any:
-    """Merge a `vmap` axis into the batch."""
+    """Merge a `vmap` axis into the batch. If its type says that it is sharded, do so by shards."""
     moved = [
         x[None] if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
     ]
-    outer = next(len(x) for x, axis in zip(moved, axes, strict=True) if axis is not None)
+    mapped = [axis is not None for axis in axes]
+    first, run = moved[mapped.index(True)], functools.partial(_folded, function, mapped.index(True))
+    if names := explicit_axes(first, 0):
+        run = jax.jit(by_shards(run, jax.typeof(first).sharding.mesh, names, names, mapped))
+    return run(*moved), [0] * len(function.outputs)
+
+
+def _folded(function: BatchFunction, first_mapped: int, *moved: Array) -> list[Array]:
+    outer = len(moved[first_mapped])
     inner = next((x.shape[1] for x in moved if x.shape[1] != 1), 1)
 
     def folded(x: Array) -> Array:
@@ -160,9 +178,10 @@ def _fold(operands: Sequence[Array], axes: Sequence[int | None], *, function: Ba
         )
 
     results = call(function, *map(folded, moved))
-    return [x.reshape(outer, inner, *x.shape[1:]) for x in results], [0] * len(results)
+    return [x.reshape(outer, inner, *x.shape[1:]) for x in results]
 
 
+prim_requires_devices_during_lowering.add(_primitive)
 _primitive.def_impl(_evaluate)
 _primitive.def_effectful_abstract_eval(_shapes)
 mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -63,6 +63,10 @@ class Rows(abc.ABC):
         """rows_i D A_i D, where D has the diagonal `columns`, shaped (order, blocks, lanes)."""
 
     @abc.abstractmethod
+    def entrywise(self, f: Callable[[Array], Array]) -> Rows:
+        """With f of each entry, for an f that keeps zeros. Only `apply` and `adjoint` are needed."""
+
+    @abc.abstractmethod
     def row_peaks(self) -> Array:
         """The largest magnitude in each A_i."""
 
@@ -106,3 +110,23 @@ class Constraints:
 
     def scaled(self, rows: Array, columns: Blocks) -> Constraints:
         return Constraints(A.scaled(rows, d) for A, d in zip(self.groups, columns, strict=True))
+
+    def entrywise(self, f: Callable[[Array], Array]) -> Constraints:
+        return Constraints(A.entrywise(f) for A in self.groups)
+
+
+class RescaledConstraints:
+    """rows_i D A_i D, applied and not formed. It has what the polish and the derivative need."""
+
+    def __init__(self, A: Constraints, rows: Array, columns: Blocks) -> None:
+        self.A, self.rows, self.columns = A, rows, columns
+
+    def apply(self, X: Blocks) -> Array:
+        return self.A.apply(X * self.columns.pairs(jnp.multiply)) * self.rows
+
+    def adjoint(self, y: Array) -> Blocks:
+        return self.A.adjoint(y * self.rows) * self.columns.pairs(jnp.multiply)
+
+    def framed_schur(self, R: Blocks, E: Blocks) -> Array:
+        M = self.A.framed_schur(R.map(lambda R, d: R * d[:, None], self.columns), E)
+        return M * self.rows[:, None] * self.rows

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -125,6 +126,9 @@ class DenseRows(Rows):
 
     def scaled(self, rows: Array, columns: Array) -> DenseRows:
         return DenseRows(self.values * (columns[:, None] * columns) * rows[:, None, None, None])
+
+    def entrywise(self, f: Callable[[Array], Array]) -> DenseRows:
+        return DenseRows(f(self.values))
 
     def row_peaks(self) -> Array:
         return jnp.abs(self.flat).max(1)

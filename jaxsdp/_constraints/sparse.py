@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,12 @@ class SparseRows(Rows):
         e, d = self.entries, columns.reshape(-1, columns.shape[-1])
         factor = take(d, e.i * e.blocks + e.block) * take(d, e.j * e.blocks + e.block)
         return type(self)(e, self.values * factor * take(rows, e.row))
+
+    def entrywise(self, f: Callable[[Array], Array]) -> SparseRows:
+        return SparseRows(self.entries, f(self.values))
+
+    def schur(self, P: Array, Q: Array) -> Array:
+        raise NotImplementedError("Each subclass has its own kernel.")
 
     def _peaks(self, owner: np.ndarray, count: int) -> Array:
         peaks = jax.ops.segment_max(jnp.abs(self.mirrored_values), constant(owner), count)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
+from jaxsdp._batch.traced import Traced
 from jaxsdp._core import embedding
 from jaxsdp._core.layout import Layout
 from jaxsdp._core.sdp import Sdp
@@ -32,21 +31,6 @@ class Inputs(NamedTuple, Generic[T]):
     mu: T | None
     weights: T | None
     captured: tuple[T, ...]  # the values that a quadratic function closes over
-
-
-@dataclasses.dataclass(frozen=True)
-class Quadratic:
-    """A traced function from the user's blocks to blocks."""
-
-    key: Any
-    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-
-    def __call__(self, captured: tuple[Array, ...], blocks: list[Array]) -> list[Array]:
-        def cast(values: Any, variables: Any) -> list[Array]:
-            return [x.astype(v.aval.dtype) for x, v in zip(values, variables, strict=True)]
-
-        closed = ClosedJaxpr(self.jaxpr, cast(captured, self.jaxpr.constvars))
-        return jaxpr_as_fun(closed)(*cast(blocks, self.jaxpr.invars))
 
 
 def spread(x: Array, lane_count: int) -> Array:
@@ -71,7 +55,7 @@ def is_valid(layout: Layout, inputs: Inputs[Array]) -> Array:
 
 
 def _quadratic(
-    layout: Layout, inputs: Inputs[Array], function: Quadratic | None
+    layout: Layout, inputs: Inputs[Array], function: Traced | None
 ) -> Callable[[Blocks], Blocks] | None:
     if inputs.weights is not None:
         weights = layout.pack(inputs.weights)
@@ -90,7 +74,7 @@ def _quadratic(
 
 
 def assemble(
-    layout: Layout, inputs: Inputs[Array], function: Quadratic | None, lane_count: int
+    layout: Layout, inputs: Inputs[Array], function: Traced | None, lane_count: int
 ) -> Sdp:
     """Values that are not finite become zeros, so that they cannot reach other lanes' gradients."""
     kept = None

@@ -1,4 +1,4 @@
-"""The one loop: move, factor, judge, and ask the method for the next step."""
+"""One iteration: move, factor, judge, and ask the method for the next step."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._core import report
+from jaxsdp._core.equilibrate import Scales
 from jaxsdp._core.method import Iterate, Method, Step, paired
-from jaxsdp._core.monitor import Assessment, Monitor
+from jaxsdp._core.monitor import Monitor, Weights, figures, relative_errors, worst
 from jaxsdp._core.progress import Growth, Progress
 from jaxsdp._core.schur import blank_factor, least_shift
 from jaxsdp._core.sdp import Point, Sdp
-from jaxsdp._core.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import Cholesky, cholesky, norm
 from jaxsdp._linalg.target import fenced
@@ -25,14 +25,30 @@ _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
 
 
-class Record(NamedTuple):
-    """What outlasts one attempt. `best` holds the certificate of an infeasible problem."""
+def ray_limits(like: Array) -> tuple[float, float]:
+    """The ratio at which an iterate counts as a ray, and the one that is down to rounding."""
+    return (1e-9, 1e-14) if like.dtype == jnp.float64 else (1e-4, 1e-5)
 
-    best: Point
-    assessment: Assessment
-    status: Array
-    iterations: Array
-    history: report.History | None
+
+class Goal(NamedTuple):
+    """What one attempt aims at."""
+
+    tol: Array
+    weights: Weights
+    scales: Scales  # in which a solution is expected to have size one
+    may_restart: Array  # it may end early, once it outgrows its start
+
+
+class Best(NamedTuple):
+    """An attempt's best iterate: as a ray if `ratios` are finite, and otherwise as a solution."""
+
+    point: Point
+    score: Array
+    ratios: Array  # (2, lanes): of (y, S) and of (X, u)
+
+    @property
+    def is_ray(self) -> Array:
+        return jnp.isfinite(self.ratios).any(0)
 
 
 class State(NamedTuple):
@@ -41,7 +57,9 @@ class State(NamedTuple):
     active: Array
     progress: Progress
     growth: Growth
-    record: Record
+    best: Best
+    iterations: Array
+    history: report.History | None
 
 
 class _Trial(NamedTuple):
@@ -74,6 +92,18 @@ def _advance(point: Point, step: Step, active: Array) -> _Trial:
     return lax.while_loop(unfinished, attempt, first)
 
 
+def _improved(best: Best, now: Best, sound: Array, solved: Array) -> tuple[Best, Array]:
+    """The better iterate, and whether a ray has become as good as it will get."""
+    counts, exact = ray_limits(now.score)
+    ratios = jnp.where((now.ratios <= counts) & ~solved, now.ratios, jnp.inf)
+    new, old = ratios.min(0), best.ratios.min(0)
+    better = fenced(
+        lambda: sound & (solved | (new < old) | (jnp.isinf(old) & (now.score < best.score)))
+    )
+    settled = (new <= exact) | (jnp.isfinite(old) & (2 * new > old))
+    return select(better, now._replace(ratios=ratios), best), settled
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Driver:
     sdp: Sdp
@@ -84,74 +114,56 @@ class Driver:
     table: report.Table | None
     spare: Array  # so many lanes may be left unfinished
 
-    def blank_record(self, point: Point, valid: Array, history: bool) -> Record:
-        infinite = jnp.full_like(point.tau, jnp.inf)
-        rows = [jnp.stack([infinite] * count) for count in (6, 3, 2)]
-        return Record(
-            point,
-            Assessment(rows[0], rows[1], infinite, infinite, rows[2], infinite),
-            jnp.where(valid, Status.STALLED, Status.INVALID_INPUT).astype(jnp.int32),
-            jnp.zeros(valid.shape, jnp.int32),
-            report.blank_history(self.max_iter, infinite) if history else None,
-        )
-
-    def begin(self, point: Point, record: Record, active: Array) -> State:
+    def begin(
+        self, point: Point, active: Array, iterations: Array, history: report.History | None
+    ) -> State:
         zero = jnp.zeros_like(point.tau)
         memory = self.method.blank_memory(self.sdp)
         step = Step(
             jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory
         )
         growth = Growth.since(point, self.sdp.layout.order)
-        return State(point, step, active, Progress.none(zero), growth, record)
+        best = Best(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
+        return State(point, step, active, Progress.none(zero), growth, best, iterations, history)
 
-    def iterate(self, state: State, tol: Array, tentative: Array) -> State:
-        sdp, monitor, record = self.sdp, self.monitor, state.record
+    def iterate(self, state: State, goal: Goal) -> State:
+        sdp, monitor, tol = self.sdp, self.monitor, goal.tol
         trial = _advance(state.point, state.step, state.active)
         point, sound = trial.point, state.active & ~trial.failed
         residuals = sdp.residuals(point)
-        assessment = monitor.assess(point, residuals)
-        certificates = monitor.certificates(point, residuals)
-
-        optimal = sound & (assessment.score <= tol)
-        proof = 1e-9 if point.y.dtype == jnp.float64 else 1e-4
-        proven = (
-            sound & ~optimal & (certificates.min(0) <= proof) & (record.status != Status.OPTIMAL)
-        )
-        keep = fenced(lambda: proven | (sound & (assessment.score < record.assessment.score)))
-        best, best_assessment = select(keep, (point, assessment), (record.best, record.assessment))
+        residuals = residuals._replace(primal=sdp.masked(residuals.primal))
+        now = figures(sdp, point, residuals)
+        errors = relative_errors(now, goal.weights)
+        score, ratios = worst(errors), monitor.certificates(point, residuals, goal.scales)
+        solved = sound & (score <= tol)
+        best, proven = _improved(state.best, Best(point, score, ratios), sound, solved)
 
         patience = min(self.method.patience(sdp.layout.order), 10**8)
-        progress, stuck = state.progress.judged(assessment, certificates, tol, patience)
-        stalled = ~sound | ~jnp.isfinite(assessment.score) | stuck
+        progress, stuck = state.progress.judged(score, errors, now.gap, ratios, tol, patience)
+        stalled = ~sound | ~jnp.isfinite(score) | stuck
         taken = trial.shares * jnp.stack([state.step.primal, state.step.dual])
         growth = state.growth
         if not self.method.embeds:
-            watched = tentative & sound & ~optimal
-            growth = growth.judged(taken, point, assessment.gap, sdp.layout.order, watched)
+            watched = goal.may_restart & sound & ~solved & ~best.is_ray
+            growth = growth.judged(taken, point, now.gap, sdp.layout.order, watched)
             stalled |= growth.outgrown
-        exhausted = record.iterations >= self.max_iter
-        active = state.active & ~(optimal | proven | stalled | exhausted)
-        infeasible = jnp.where(
-            certificates[0] <= certificates[1], Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE
-        )
-        status = jnp.where(
-            state.active & exhausted & ~optimal, Status.ITERATION_LIMIT, record.status
-        )
-        status = jnp.where(proven, infeasible, status).astype(jnp.int32)
+        active = state.active & ~(solved | proven | stalled) & (state.iterations < self.max_iter)
 
-        size = jnp.minimum(monitor.unit, 1) + jnp.abs(assessment.values).sum(0)
-        wanted = jnp.maximum(tol, 1e-3 * jnp.minimum(assessment.score, 1e-2))
-        accuracy = 0.05 * wanted * point.tau / (1 + norm(point.y) / (point.tau * size))
+        # A Newton solve must keep both the residual and its effect on the value in bounds.
+        weights = jnp.maximum(goal.weights.rows, 1)
+        size = goal.weights.unit + jnp.abs(now.values).sum(0)
+        wanted = jnp.maximum(tol, 1e-3 * jnp.minimum(score, 1e-2))
+        accuracy = 0.05 * wanted * point.tau / (1 + norm(point.y / weights) / (point.tau * size))
         iterate = Iterate(
             sdp,
             point,
-            residuals._replace(primal=sdp.masked(residuals.primal)),
+            residuals,
             trial.factors,
-            assessment.gap,
+            now.gap,
             state.step.shift,
             tol,
             jnp.where(active, accuracy, jnp.inf),
-            jnp.maximum(monitor.row_weights, 1),
+            weights,
             self.warm,
         )
         step = lax.cond(
@@ -160,39 +172,23 @@ class Driver:
             lambda: jax.tree.map(jnp.zeros_like, state.step),
         )
 
-        history = record.history
+        history = state.history
         if history is not None or self.table:
-            row = report.row(
-                point, assessment, monitor.unit, taken, jnp.where(active, step.measure, jnp.nan)
-            )
+            row = report.row(monitor, now, taken, jnp.where(active, step.measure, jnp.nan))
             if self.table:
-                self.table.show(row, record.iterations, sound)
+                self.table.show(row, state.iterations, sound)
             if history is not None:
-                history = report.stored(history, row, record.iterations, sound)
-        record = Record(best, best_assessment, status, record.iterations + active, history)
-        return State(point, step, active, progress, growth, record)
+                history = report.stored(history, row, state.iterations, sound)
+        iterations = state.iterations + active
+        return State(point, step, active, progress, growth, best, iterations, history)
 
     def is_busy(self, lanes: Array) -> Array:
         return lanes.sum(dtype=jnp.int32) > self.spare
 
-    def run(
-        self, point: Point, record: Record, active: Array, tol: Array, tentative: Array
-    ) -> State:
-        """One attempt, from `point`, in the active lanes. Tentative ones may outgrow it."""
+    def run(self, state: State, goal: Goal) -> State:
         return lax.while_loop(
             # Two parts of the state: given one, XLA spends seconds testing it for a counter.
-            lambda state: self.is_busy(state.active & (state.record.iterations <= self.max_iter)),
-            lambda state: self.iterate(state, tol, tentative),
-            self.begin(point, record, active),
+            lambda state: self.is_busy(state.active & (state.iterations <= self.max_iter)),
+            lambda state: self.iterate(state, goal),
+            state,
         )
-
-
-def settled(record: Record, tol: Array) -> Record:
-    """Name the outcome by the best point's errors."""
-    error, status = record.assessment.with_copies, record.status
-    final = (status == Status.PRIMAL_INFEASIBLE) | (status == Status.DUAL_INFEASIBLE)
-    status = jnp.where(
-        (status == Status.STALLED) & (error <= INACCURATE_TOL), Status.INACCURATE, status
-    )
-    status = jnp.where(~final & (error <= tol), Status.OPTIMAL, status)
-    return record._replace(status=status.astype(jnp.int32))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._constraints.base import Constraints
+from jaxsdp._constraints.base import Constraints, RescaledConstraints
 from jaxsdp._core.assembly import probe
 from jaxsdp._core.sdp import Point, Sdp
 from jaxsdp._linalg import dense, lanes
@@ -38,7 +38,14 @@ class Scales(NamedTuple):
     def _point_factors(self) -> Point:
         D, one = self.congruence, jnp.ones_like(self.primal)
         S = D.map(lambda d: self.dual / d)
-        return Point(D * self.primal, self.rows * self.dual, S, self.free * self.primal, one, one)
+        return Point(
+            D * self.primal,
+            self.rows * self.dual,
+            S,
+            self.free * self.primal,
+            one,
+            self.primal * self.dual,
+        )
 
     def to_user(self, point: Point) -> Point:
         return Point(*(x * f for x, f in zip(point, self._point_factors(), strict=True)))  # type: ignore[operator]
@@ -106,10 +113,7 @@ def find_scales(sdp: Sdp, B: Array) -> Scales:
     """`B` is the free variables' matrix with one lane, if the batch shares it."""
     rows, columns, free = _balance(sdp, B)
     D = columns.pairs(jnp.multiply)
-    is_bound = (jnp.arange(len(rows)) >= sdp.layout.structure.equations)[:, None]
-    equations, everything = largest(jnp.where(is_bound, 0, sdp.b * rows)), largest(sdp.b * rows)
-    # A huge bound that never binds must not set the size of X.
-    primal = jnp.where(equations > 0, jnp.minimum(everything, 1e3 * equations), everything)
+    primal = largest(sdp.b * rows)
     dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))
     if sdp.Q is not None:
         stiffness = (_curvature(sdp) * D * D).largest()
@@ -120,12 +124,28 @@ def find_scales(sdp: Sdp, B: Array) -> Scales:
     )
 
 
+def unit_scales(sdp: Sdp) -> Scales:
+    one = jnp.ones_like(sdp.b[0])
+    return Scales(
+        jnp.ones_like(sdp.b), sdp.C.diagonal().zeros() + 1, jnp.ones_like(sdp.c), one, one
+    )
+
+
 def scaled(sdp: Sdp, scales: Scales) -> Sdp:
+    return _with_scales(sdp, scales, sdp.A.scaled(scales.rows, scales.columns))
+
+
+def rescaled(sdp: Sdp, scales: Scales) -> Sdp:
+    """Like `scaled`, for scales that differ from lane to lane: the batch still shares A."""
+    return _with_scales(sdp, scales, RescaledConstraints(sdp.A, scales.rows, scales.columns))
+
+
+def _with_scales(sdp: Sdp, scales: Scales, A: Any) -> Sdp:
     D, Q, ratio = scales.congruence, sdp.Q, scales.primal / scales.dual
     result = Sdp(
         sdp.layout,
         sdp.C * D * (1 / scales.dual),
-        sdp.A.scaled(scales.rows, scales.columns),
+        A,
         sdp.b * scales.rows / scales.primal,
         sdp.c * scales.free / scales.dual,
         sdp.B * scales.rows[:, None] * scales.free,
@@ -149,7 +169,7 @@ def with_idle_costs(sdp: Sdp) -> Sdp:
         idle = idle.map(lambda pad, t, s: pad | (s & (t != 0)), touched, slack)
     elif all((group.members >= 0).all() for group in sdp.layout.groups):
         return sdp
-    return dataclasses.replace(sdp, C=sdp.C + sdp.C.identity() * idle)
+    return dataclasses.replace(sdp, C=sdp.C + sdp.C.identity() * idle, idle=idle * 1.0)
 
 
 def without_rounded_copies(sdp: Sdp, A: Constraints, B: Array, rounding: float) -> Sdp:

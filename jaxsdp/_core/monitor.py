@@ -1,4 +1,4 @@
-"""Judge a point: its DIMACS errors on both the user's and the scaled data, and certificates."""
+"""Measure a point: its DIMACS errors, its weighted errors, and how near it is to a certificate."""
 
 from __future__ import annotations
 
@@ -11,90 +11,121 @@ from jax import Array
 
 from jaxsdp._core.equilibrate import Scales
 from jaxsdp._core.sdp import Point, Residuals, Sdp
-from jaxsdp._linalg.blocks import largest
+from jaxsdp._linalg.blocks import Blocks, largest
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._linalg.target import fenced
 
 
-class Assessment(NamedTuple):
-    errors: Array  # (6, lanes): the DIMACS errors on the user's data
-    parts: Array  # (3, lanes): the primal, dual and gap errors, each the worse of its two versions
-    score: Array  # the largest of them
-    with_copies: Array  # the same, counting rows that were set aside as rounded copies
-    values: Array  # (2, lanes): the scaled objectives
-    gap: Array  # <X, S>, scaled and not divided by tau^2
+class Weights(NamedTuple):
+    """What makes errors relative: a factor on each residual, and the least size of the value."""
+
+    rows: Array
+    entries: Blocks
+    free: Array
+    unit: Array
+
+    def tightened(self, other: Weights) -> Weights:
+        return Weights(
+            jnp.maximum(self.rows, other.rows),
+            self.entries.map(jnp.maximum, other.entries),
+            jnp.maximum(self.free, other.free),
+            jnp.minimum(self.unit, other.unit),
+        )
+
+
+class Figures(NamedTuple):
+    """All that the errors of a point are made from. Only `gap` is not divided by tau."""
+
+    residuals: Residuals
+    tau: Array
+    values: Array  # (2, lanes): the two objectives
+    gaps: Array  # (2, lanes): how far their difference, and X S, are from what is wanted
+    gap: Array  # <X, S>
+
+
+def figures(sdp: Sdp, p: Point, residuals: Residuals) -> Figures:
+    (value, dual_value), gap = sdp.objectives(p), p.X.inner(p.S)
+    distance, wanted = gap / p.tau**2, jnp.zeros_like(gap)
+    if sdp.mu is not None:
+        centre = p.X.identity() * sdp.centre()
+        off_centre = ((p.X @ p.S) / p.tau**2 - centre).norm() * math.sqrt(sdp.layout.order)
+        distance, wanted = jnp.where(sdp.mu > 0, off_centre, distance), centre.sum()
+    gaps = jnp.stack([value - dual_value - wanted, distance])
+    return Figures(residuals, p.tau, jnp.stack([value, dual_value]), gaps, gap)
+
+
+def relative_errors(f: Figures, weights: Weights) -> Array:
+    """(4, lanes): the primal and dual residuals, and the two gaps."""
+    r = f.residuals
+    dual, free = r.dual * weights.entries, r.free * weights.free
+    norms = [norm(r.primal * weights.rows), jnp.sqrt(dual.inner(dual) + dot(free, free))]
+    gaps = f.gaps / (weights.unit + jnp.abs(f.values).sum(0))
+    return fenced(lambda: jnp.concatenate([jnp.stack(norms) / f.tau, gaps]))
+
+
+def worst(errors: Array) -> Array:
+    return fenced(lambda: jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)).max(0))
 
 
 class Monitor:
-    """`rounding` is the relative precision of the data."""
+    """Holds the weights of the DIMACS errors, on the user's data and on the equilibrated data."""
 
     def __init__(self, user: Sdp, sdp: Sdp, scales: Scales, rounding: float) -> None:
-        self.sdp, self.rounding, self.active = sdp, rounding, user.kept
-        self.unit = 1 / (scales.primal * scales.dual)
+        self.sdp, self.rounding, self.bounded = sdp, rounding, user.kept
         is_bound = (np.arange(len(user.b)) >= sdp.layout.structure.equations)[:, None]
         b_size = jnp.maximum(largest(jnp.where(is_bound, 0, user.b)), jnp.abs(user.b))
-        self.row_weights = scales.primal / (scales.rows * (1 + b_size))
-        self.scaled_weights = 1 / (1 + jnp.maximum(jnp.abs(sdp.b), 1))
         # The real form of a Hermitian block halves the entries of C and their squared norm.
         doubling = sdp.layout.per_piece(lambda group: 1.0 + group.hermitian)
-        c_size = jnp.maximum((user.C * doubling).largest(), largest(user.c))
-        self.dual_weight = scales.dual / (1 + c_size)
-        self.entry_weights = scales.congruence.map(lambda d, w: jnp.sqrt(w) / d, doubling)
-        self.free_weights = 1 / scales.free
-
-    def _complementarity(self, p: Point, gap: Array) -> tuple[Array, Array]:
-        """The distance from the wanted X S, and the gap that the wanted point has."""
-        if self.sdp.mu is None:
-            return gap, jnp.zeros_like(gap)
-        wanted = p.X.identity() * self.sdp.centre()
-        distance = ((p.X @ p.S) / p.tau**2 - wanted).norm() * math.sqrt(self.sdp.layout.order)
-        return jnp.where(self.sdp.mu > 0, distance, gap), wanted.sum()
-
-    def assess(self, p: Point, r: Residuals) -> Assessment:
-        def primal_errors(rows: Array) -> tuple[Array, Array]:
-            user = norm(rows * self.row_weights) / p.tau
-            return user, jnp.maximum(user, norm(rows * self.scaled_weights) / p.tau)
-
-        user_primal, primal = primal_errors(self.sdp.masked(r.primal))
-        every_row = primal
-        if self.sdp.kept is not self.active:
-            rows = r.primal if self.active is None else jnp.where(self.active, r.primal, 0)
-            user_primal, every_row = primal_errors(rows)
-        weighted, free = r.dual * self.entry_weights, r.free * self.free_weights
-        user_dual = jnp.sqrt(weighted.inner(weighted) + dot(free, free)) * self.dual_weight / p.tau
-        dual = jnp.sqrt(r.dual.inner(r.dual) + dot(r.free, r.free)) / (2 * p.tau)
-
-        value, dual_value = self.sdp.objectives(p)
-        size, gap = jnp.abs(value) + jnp.abs(dual_value), p.X.inner(p.S)
-        distance, wanted = self._complementarity(p, gap / p.tau**2)
-        gaps = jnp.stack([value - dual_value - wanted, distance])
-        worst_gap = jnp.abs(gaps).max(0) / (jnp.minimum(self.unit, 1) + size)
-
-        zero = jnp.zeros_like(gap)  # X and S are in the cone: they were factored, or built so
-        errors = jnp.concatenate(
-            [jnp.stack([user_primal, zero, user_dual, zero]), gaps / (self.unit + size)]
+        dual = scales.dual / (1 + jnp.maximum((user.C * doubling).largest(), largest(user.c)))
+        self.user = Weights(
+            scales.primal / (scales.rows * (1 + b_size)),
+            scales.congruence.map(lambda d, w: jnp.sqrt(w) / d, doubling) * dual,
+            dual / scales.free,
+            1 / (scales.primal * scales.dual),
         )
-        parts = fenced(lambda: jnp.stack([primal, jnp.maximum(user_dual, dual), worst_gap]))
-        score = fenced(lambda: jnp.where(jnp.isnan(parts), jnp.inf, parts).max(0))
-        return Assessment(
-            errors, parts, score, jnp.maximum(score, every_row), jnp.stack([value, dual_value]), gap
+        half = jnp.full_like(dual, 0.5)
+        self.both = self.user.tightened(
+            Weights(half / jnp.maximum(jnp.abs(sdp.b), 1), doubling.zeros() + half, half, 2 * half)
         )
 
-    def certificates(self, p: Point, r: Residuals) -> Array:
+    def every_row(self, f: Figures, residuals: Residuals) -> Figures:
+        """With the rows that were set aside as rounded copies, which `residuals` still has."""
+        rows = residuals.primal
+        rows = rows if self.bounded is None else jnp.where(self.bounded, rows, 0)
+        return f._replace(residuals=residuals._replace(primal=rows))
+
+    def dimacs(self, f: Figures) -> Array:
+        primal, dual, difference, product = relative_errors(f, self.user)
+        zero = jnp.zeros_like(primal)  # X and S are in the cone: they were factored, or built so
+        return jnp.stack([primal, zero, dual, zero, difference, product])
+
+    def certificates(self, p: Point, r: Residuals, scales: Scales) -> Array:
         """(2, lanes): the residuals of (y, S) and of (X, u) as rays, over what they gain.
 
-        A gain within the data's rounding proves nothing.
+        A ray with ratio e shows that the other side has no feasible point within 1 / e, in the
+        units of `scales`. A gain within the data's rounding proves nothing.
         """
-        sdp = self.sdp
-        rising, falling = dot(sdp.b, p.y), -sdp.C.inner(p.X) - dot(sdp.c, p.u)
-        dual, free = sdp.C * p.tau - r.dual, sdp.c * p.tau - r.free
-        rows = sdp.masked(sdp.b * p.tau - r.primal)
+        sdp, D = self.sdp, scales.congruence
+        rays = ray_residuals(sdp, p, r)
+        dual, free = rays.dual * D, rays.free * scales.free
+        rows = rays.primal * scales.rows * scales.dual
         primal_square = dot(rows, rows)
         if sdp.Q is not None:
-            QX = sdp.Q(p.X)
-            dual, primal_square = dual + QX, primal_square + QX.inner(QX)
+            QX = sdp.Q(p.X) * D
+            primal_square = primal_square + QX.inner(QX)
         squares = jnp.stack([dual.inner(dual) + dot(free, free), primal_square])
-        gains = jnp.stack([rising, falling])
-        sizes = jnp.stack([dot(p.y, p.y), p.X.inner(p.X) + dot(p.u, p.u)])
-        real = gains > 10 * self.rounding * jnp.sqrt(sizes)
+        gains = jnp.stack([dot(sdp.b, p.y), -sdp.C.inner(p.X) - dot(sdp.c, p.u)])
+        diagonal = p.X.diagonal() / (scales.columns * scales.columns)
+        size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
+        real = gains > 10 * self.rounding * jnp.stack([norm(p.y / scales.rows), size])
         return fenced(lambda: jnp.where(real, jnp.sqrt(squares) / gains, jnp.inf))
+
+
+def ray_residuals(sdp: Sdp, p: Point, r: Residuals) -> Residuals:
+    """A*(y) + S, A(X) + B u and B'y, from the residuals of p."""
+    dual = sdp.C * p.tau - r.dual
+    return Residuals(
+        dual if sdp.Q is None else dual + sdp.Q(p.X),
+        sdp.masked(sdp.b * p.tau - r.primal),
+        sdp.c * p.tau - r.free,
+    )

@@ -18,9 +18,9 @@ from jaxsdp._batch.operand import from_words, to_words
 from jaxsdp._batch.primitive import call
 from jaxsdp._core import derivative, equilibrate, start
 from jaxsdp._core.assembly import Inputs, assemble, is_valid, spread
-from jaxsdp._core.attempts import solve_scaled
+from jaxsdp._core.attempts import Result, solve_scaled
 from jaxsdp._core.budget import chunk_lanes
-from jaxsdp._core.driver import Driver, Record
+from jaxsdp._core.driver import Driver
 from jaxsdp._core.equilibrate import Scales
 from jaxsdp._core.grouping import is_small
 from jaxsdp._core.layout import Layout
@@ -47,9 +47,9 @@ def prepare(task: Task, inputs: Inputs[Array], lane_count: int) -> tuple[Sdp, Sd
     return user, sdp, scales
 
 
-def _answer(user: Sdp, scales: Scales, record: Record, limit: float) -> Answer:
+def _answer(user: Sdp, scales: Scales, result: Result, limit: float) -> Answer:
     """In the user's units: the best point, or the certificate that it holds."""
-    p, status = scales.to_user(record.best), record.status
+    p, status = scales.to_user(result.point), result.status
     no_primal, no_dual = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
     invalid = status == Status.INVALID_INPUT
     primal = jnp.where(no_dual, -1 / (user.C.inner(p.X) + dot(user.c, p.u)), 1 / p.tau)
@@ -86,7 +86,7 @@ class Program(BatchFunction):
 
 def _blank_state(sdp: Sdp) -> Any:
     """Zeros shaped like what a derivative keeps of a solve, whatever its iteration count."""
-    return start.cold(sdp), blank_linearisation(sdp)
+    return start.cold(sdp), blank_linearisation(sdp), equilibrate.unit_scales(sdp)
 
 
 @functools.lru_cache(maxsize=64)
@@ -95,9 +95,10 @@ def _state_size(structure: Structure) -> int:
 
     def blank() -> Any:
         C, b, c = layout.pack(jnp.zeros((structure.size, 1))), jnp.zeros((m, 1)), jnp.zeros((k, 1))
-        return _blank_state(Sdp(layout, C, None, b, c, b[:, None] * c, None, None, None))  # type: ignore[arg-type]
+        return _blank_state(Sdp(layout, C, None, b, c, b[:, None] * c[None], None, None, None))  # type: ignore[arg-type]
 
-    return sum(math.prod(x.shape) for x in jax.tree.leaves(jax.eval_shape(blank)))
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        return sum(math.prod(x.shape) for x in jax.tree.leaves(jax.eval_shape(blank)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,8 +144,9 @@ class Solve(Program):
             initial = scales.from_user(
                 Point(sdp.layout.pack(X), y, sdp.layout.pack(S), u, one, one)
             )
+            initial = start.completed(sdp, initial) if task.completes_start else initial
         monitor = Monitor(user, sdp, scales, task.rounding)
-        (record, linearisation, trusted), unfinished = solve_scaled(
+        result, unfinished = solve_scaled(
             Driver(sdp, monitor, task.method, task.max_iter, given is not None, task.table, spare),
             spread(is_valid(sdp.layout, inputs), lane_count),
             spread(tol, lane_count),
@@ -153,16 +155,14 @@ class Solve(Program):
             linearise=self.keep_state or bool(task.polish),
             move=task.polish is not False,
         )
-        answer = _answer(user, scales, record, float(np.finfo(task.result_dtype).max))
-        solved = is_solved(record.status)
-        verdict = Verdict(
-            record.status, record.iterations, record.assessment.errors, trusted & solved
-        )
-        results = [task.written(x) for x in (*answer, *verdict, *(record.history or ()))]
-        if self.keep_state:
-            state = select(
-                solved, (record.best.times(1 / record.best.tau), linearisation), _blank_state(sdp)
-            )
+        answer = _answer(user, scales, result, float(np.finfo(task.result_dtype).max))
+        solved, polish = is_solved(result.status), result.polish
+        trusted = solved & (False if polish is None else polish.trusted)
+        verdict = Verdict(result.status, result.iterations, result.errors, trusted)
+        results = [task.written(x) for x in (*answer, *verdict, *(result.history or ()))]
+        if polish is not None and self.keep_state:
+            kept = polish.scales.from_user(result.point), polish.linearisation, polish.scales
+            state = select(solved, kept, _blank_state(sdp))
             results.append(to_words(derivative.pack(state).T))
         return [*results, unfinished]
 
@@ -209,19 +209,21 @@ class _Attach(Program):
         )
         _, sdp, scales = prepare(task, frozen, lane_count)
         layout = sdp.layout
-        solution, linearisation = derivative.unpack(
+        solution, linearisation, own_scales = derivative.unpack(
             from_words(words, task.dtype).T, _blank_state(sdp)
         )
 
         def build(inputs: Inputs[Array]) -> Sdp:
             user = assemble(layout, inputs, task.quadratic, lane_count)
-            return dataclasses.replace(equilibrate.scaled(user, scales), kept=sdp.kept)
+            scaled = dataclasses.replace(equilibrate.scaled(user, scales), kept=sdp.kept)
+            return equilibrate.rescaled(scaled, own_scales)
 
         solved = is_solved(status)
         point, *values = derivative.differentiable_solution(
-            build, live, sdp, solution, linearisation, solved
+            build, live, equilibrate.rescaled(sdp, own_scales), solution, linearisation, solved
         )
-        p, unit = scales.to_user(point), scales.primal * scales.dual
+        p = scales.to_user(own_scales.to_user(point))
+        unit = scales.primal * scales.dual * own_scales.dual
         model = Answer(
             layout.unpack(p.X), p.y, layout.unpack(p.S), p.u, *(x * unit for x in values)
         )

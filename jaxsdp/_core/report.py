@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._core.monitor import Assessment
-from jaxsdp._core.sdp import Point
+from jaxsdp._core.monitor import Figures, Monitor
 
 
 class History(NamedTuple):
@@ -28,11 +27,11 @@ class History(NamedTuple):
     measure: Array  # the method's own; NaN at the last iterate, from which no step is planned
 
 
-def row(point: Point, assessment: Assessment, unit: Array, steps: Array, measure: Array) -> History:
-    value, dual_value = assessment.values / unit
-    primal, _, dual, _, difference, product = assessment.errors
+def row(monitor: Monitor, f: Figures, steps: Array, measure: Array) -> History:
+    value, dual_value = f.values / monitor.user.unit
+    primal, _, dual, _, difference, product = monitor.dimacs(f)
     gap, gap_error = (
-        assessment.gap / (unit * point.tau**2),
+        f.gap / (monitor.user.unit * f.tau**2),
         jnp.maximum(jnp.abs(difference), product),
     )
     return History(value, dual_value, gap, primal, dual, gap_error, steps[0], steps[1], measure)
@@ -76,7 +75,9 @@ class Table:
         print(
             f"{iteration:4d} {row.value:15.8e} {row.dual_value:15.8e} {row.primal_error:8.1e} "
             f"{row.dual_error:8.1e} {row.gap_error:10.1e} "
-            f"{row.primal_step:7.3f} {row.dual_step:7.3f}",
+            f"{row.primal_step:7.3f} {row.dual_step:7.3f}"
+            + "  restart"
+            * bool(iteration and row.primal_step == row.dual_step == 0),
             flush=True,
         )
 

@@ -49,7 +49,7 @@ def blank_factor(M: Array) -> Cholesky:
     return Cholesky(zeros, zeros if len(M) <= dense.EXPLICIT_ORDER else None)
 
 
-def _shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, Array]:
+def shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, Array]:
     """Factor M plus the least share of its diagonal, from `shift` up, for which that works."""
     diagonal = lanes.diagonal(M)
     diagonal = jnp.where(diagonal > 0, diagonal, 1)
@@ -72,18 +72,16 @@ def factor_schur(sdp: Sdp, M: Array, shift: Array, ridge: float = 0.0) -> Schur:
     if sdp.kept is not None:
         M = jnp.where(sdp.kept[:, None] & sdp.kept, M, lanes.identity_like(M))
     if not sdp.has_free:
-        factor, shift = _shifted_cholesky(M, shift, ridge)
+        factor, shift = shifted_cholesky(M, shift, ridge)
         return Schur(factor, None, shift)
     # These weights at most double the diagonal for each column, so they round nothing away.
     diagonal = lanes.diagonal(M)
     reach = dense.matvec(B * B, jnp.where(diagonal > 0, 1 / (diagonal + ridge), 0), transposed=True)
     weights = 1 / jnp.where(reach > 0, reach, 1)
-    factor, shift = _shifted_cholesky(
-        M + dense.product(B * weights, B.swapaxes(0, 1)), shift, ridge
-    )
+    factor, shift = shifted_cholesky(M + dense.product(B * weights, B.swapaxes(0, 1)), shift, ridge)
     whitened = factor.forward(B)
     inner = dense.product(whitened.swapaxes(0, 1), whitened)
-    free, _ = _shifted_cholesky(inner, least_shift(shift) + ridge / 100, 0.0)
+    free, _ = shifted_cholesky(inner, least_shift(shift) + ridge / 100, 0.0)
     return Schur(factor, FreePart(weights, whitened, free), shift)
 
 

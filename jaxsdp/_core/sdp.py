@@ -60,6 +60,7 @@ class Sdp:
     mu: Array | None  # the smoothed layer's point on the central path
     kept: Array | None  # the rows that count, if some may not
     curvature: Blocks | None = None  # per block, the q for which q X is closest to Q(X)
+    idle: Blocks | None = None  # marks the indices whose cost is only lent to them
 
     @property
     def has_free(self) -> bool:

@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
 
 from jax import Array
 
@@ -39,5 +40,5 @@ def with_sides_swapped(status: Array) -> Array:
     )
 
 
-def is_solved(status: Array) -> Array:
+def is_solved(status: Any) -> Any:
     return (status == Status.OPTIMAL) | (status == Status.INACCURATE)

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxsdp._batch.function import Spec
 from jaxsdp._batch.operand import Operand
-from jaxsdp._core.assembly import Inputs, Quadratic
+from jaxsdp._batch.traced import Traced
+from jaxsdp._core.assembly import Inputs
 from jaxsdp._core.method import Method
 from jaxsdp._core.report import Table
 from jaxsdp._core.structure import Structure
@@ -48,13 +49,14 @@ class Task:
     """All that is static about a solve."""
 
     structure: Structure
-    quadratic: Quadratic | None
+    quadratic: Traced | None
     operands: Any = dataclasses.field(repr=False)  # the tree structure of Operands
     method: Method
     max_iter: int
     polish: bool | None
     table: Table | None
     history: bool
+    completes_start: bool  # the given start lacks z and u
     dtype: np.dtype  # of the arithmetic
     result_dtype: np.dtype
     rounding: float  # of the constraint data

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxsdp._files import hdf5
 from jaxsdp._files.text import expansion_limit, refuse_expansion
 
 _TYPES = {
@@ -119,9 +120,9 @@ def _matrix(data: memoryview, endian: str, wanted: Collection[str] | None) -> tu
 
 def variables(data: bytes, wanted: Collection[str]) -> dict[str, Any]:
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError("MATLAB's version 7.3 format is not read; save the file with -v7")
+        return hdf5.variables(data, wanted)
     if data[126:128] not in (b"IM", b"MI"):
-        raise ValueError("not a MATLAB file of version 5 to 7; save it with -v7")
+        raise ValueError("not a MATLAB file of version 5 to 7.3; save it with -v7")
     endian, found, unpacked = "<" if data[126:128] == b"IM" else ">", {}, 0
     for kind, content in _elements(memoryview(data)[128:], endian):
         if kind == _COMPRESSED:

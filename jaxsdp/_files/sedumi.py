@@ -12,6 +12,7 @@ from jaxsdp._files import matlab
 from jaxsdp._files.text import PathLike, read_bytes
 from jaxsdp._front.problem import Problem
 
+_FIELDS = ("f", "l", "q", "s", "z", "scomplex", "ycomplex")
 _LACKING = {
     "r": "rotated second-order cones",
     "e": "exponential cones",
@@ -52,15 +53,14 @@ def _cones(K: Any) -> dict[str, list[int]]:
     if not isinstance(K, dict):
         raise ValueError("K is not a struct")
     cones = {}
-    for field, value in K.items():
-        sizes = _vector(value, f"K.{field}")
+    # Like SeDuMi, pass over the fields in which other tools keep their notes.
+    for field in (name for name in K if name in _FIELDS or name in _LACKING):
+        sizes = _vector(K[field], f"K.{field}")
         if np.iscomplexobj(sizes) or (sizes < 0).any() or (sizes != np.round(sizes)).any():
             raise ValueError(f"K.{field} must hold whole numbers, at least 0")
         cones[field] = [int(min(n, 1e15)) for n in sizes if n]
-        if cones[field] and field not in ("f", "l", "q", "s", "scomplex", "ycomplex"):
-            raise ValueError(
-                f"K.{field} asks for {_LACKING.get(field, 'a cone')}, which jaxsdp lacks"
-            )
+        if cones[field] and field in _LACKING:
+            raise ValueError(f"K.{field} asks for {_LACKING[field]}, which jaxsdp lacks")
     return cones
 
 
@@ -83,18 +83,19 @@ def _problem(variables: dict[str, Any]) -> Problem:
             f"no variable {missing[0].replace('At', 'A or At')}; A or At, b, c and K are needed"
         )
     K = _cones(variables["K"])
-    free, linear, conic, orders = (
-        sum(K.get("f", [])),
-        sum(K.get("l", [])),
-        K.get("q", []),
-        K.get("s", []),
-    )
+    free, linear, conic = sum(K.get("f", [])), sum(K.get("l", [])), K.get("q", [])
+    orders, named = K.get("s", []), set(K.get("scomplex", []))
+    if max(named, default=0) > len(orders):
+        raise ValueError("K.scomplex names a block that K.s lacks")
+    hermitian = [k + 1 in named for k in range(len(orders))] + [True] * len(K.get("z", []))
+    orders = orders + K.get("z", [])
     width = free + linear + sum(conic) + sum(n * n for n in orders)
     if width == free:
         raise ValueError("K has no cone")
     A = _numbers(variables[name], name)
-    A = A.T if name == "At" else A
-    A = A if A.shape[1] == width else A.T
+    # Its shape tells A from At, and its name if it is square. Row i is Re(At[:, i]' x) = b[i].
+    is_transposed = A.shape[0] == width and (name == "At" or A.shape[1] != width)
+    A = A.T if is_transposed else A.conj()
     if A.shape[1] != width:
         raise ValueError(
             f"{name} has shape {variables[name].shape}, but K describes {width} variables"
@@ -105,13 +106,11 @@ def _problem(variables: dict[str, Any]) -> Problem:
         raise ValueError(f"the problem is {reason}")
     b, c = _vector(variables["b"], "b", A.shape[0]), _vector(variables["c"], "c", width)
     rows = scipy.sparse.csr_array(A)
-    if complex_rows := [k - 1 for k in K.get("ycomplex", [])]:
+    if complex_rows := sorted({k - 1 for k in K.get("ycomplex", [])}):
         if max(complex_rows) >= len(b):
             raise ValueError("K.ycomplex names a row that A lacks")
         rows = scipy.sparse.vstack([rows, 1j * rows[complex_rows]])
         b = np.concatenate([b, b[complex_rows].imag])
-    elif np.iscomplexobj(b) and b.imag.any():
-        raise ValueError("b is complex, but K.ycomplex names no complex rows")
     rows = scipy.sparse.vstack([scipy.sparse.csr_array(c[None]), rows], "csc")
 
     widths = [free, linear, *conic, *(n * n for n in orders)]
@@ -121,9 +120,9 @@ def _problem(variables: dict[str, Any]) -> Problem:
     blocks += [
         ((n, n), part.real @ arrow_map(n)) for n, part in zip(conic, parts[2:], strict=False)
     ]
-    for n, part in zip(orders, parts[2 + len(conic) :], strict=True):
+    for n, is_complex, part in zip(orders, hermitian, parts[2 + len(conic) :], strict=True):
         by_rows = part[:, np.arange(n * n).reshape(n, n).T.ravel()]  # MATLAB flattens by columns
-        blocks.append(((n, n), by_rows if by_rows.data.imag.any() else by_rows.real))
+        blocks.append(((n, n), by_rows.astype(complex) if is_complex else by_rows.real))
     stacks = [(shape, part.tocsr()) for shape, part in blocks]
     unbounded = parts[0].real.toarray()
     return Problem(
@@ -139,7 +138,8 @@ def read_sedumi(path: PathLike) -> Problem:
 
     `K.f` becomes the free variables. The blocks are, in order: `K.l` as `(l,)`; each second-order
     cone of `K.q` as a `(q, q)` block X, with `x = (trace(X), 2 X[0, 1:])`; and each `(s, s)` block
-    of `K.s`. The file's objective is `value`.
+    of `K.s`, then of `K.z`. Those of `K.z`, and those that `K.scomplex` lists, are Hermitian.
+    The file's objective is `value`.
 
     Raises:
         ValueError: The file is malformed or too large, or needs a cone that jaxsdp lacks.

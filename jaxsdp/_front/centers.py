@@ -16,11 +16,12 @@ from jaxsdp._core.status import Status
 from jaxsdp._front import checks
 from jaxsdp._front.plan import plan
 from jaxsdp._front.problem import Problem
-from jaxsdp._front.solution import Solution
+from jaxsdp._front.solution import Solution, exportable
 from jaxsdp._front.solve import solve
 from jaxsdp._methods.weighted_center import WeightedCenter
 
 
+@exportable
 class Center(NamedTuple):
     X: Any
     y: Array

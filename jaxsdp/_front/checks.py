@@ -148,7 +148,8 @@ def _quadratic(q: Any, tree: Any, C: list[Any]) -> Any:
         return q
     if jax.tree_util.all_leaves([q]) and np.ndim(q) == 0:
         q = array(q, "quadratic", real=True)
-        weights = [q * np.ones(x.shape, np.int8) for x in C]
+        xp = np if isinstance(q, np.ndarray) else jnp
+        weights = [xp.broadcast_to(q, x.shape) for x in C]
     else:
         weights = like_blocks(q, "quadratic", tree, C, real=True)
     if any(isinstance(w, np.ndarray) and (w + w.T < 0).any() for w in weights):

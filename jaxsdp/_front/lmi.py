@@ -11,11 +11,12 @@ from jax import Array
 from jaxsdp._core.status import with_sides_swapped
 from jaxsdp._front import checks
 from jaxsdp._front.problem import Problem
-from jaxsdp._front.solution import Solution, figure_text, status_text
+from jaxsdp._front.solution import Solution, exportable, figure_text, status_text
 from jaxsdp._front.solve import solve
 from jaxsdp._front.sparse import frozen
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class LmiSolution:

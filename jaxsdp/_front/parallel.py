@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def parallel_map(
@@ -22,18 +23,18 @@ def parallel_map(
     Args:
         f: A function of one member. Its outputs gain a leading batch axis.
         in_axes: As for `jax.vmap`.
-        devices: By default, `jax.devices()`.
+        devices: By default, `jax.devices()`. The mesh of `jax.set_mesh`, or of a sharded
+            argument, is used in their place.
 
     Example:
         >>> value = lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(2)[None], np.ones(1))).value
         >>> jaxsdp.parallel_map(value)(jnp.stack([jnp.eye(2)] * 3)).round(3).tolist()
         [1.0, 1.0, 1.0]
     """
-    mesh = Mesh(np.array(devices or jax.devices()), ("batch",))
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
 
-    @jax.jit
-    def mapped(*args: Any) -> Any:
+    @functools.partial(jax.jit, static_argnums=0)
+    def on_mesh(mesh: Any, *args: Any) -> Any:
         tree: Any
         leaves, tree = jax.tree.flatten(args)
         axes = tree.flatten_up_to(jax.tree.broadcast(prefix, args, is_leaf=lambda x: x is None))
@@ -45,17 +46,34 @@ def parallel_map(
             raise ValueError(f"parallel_map needs one batch size, but found {sorted(sizes)}.")
         size = sizes.pop()
 
+        spec = PartitionSpec(mesh.axis_names)
+
+        def placed(x: jax.Array, spec: PartitionSpec) -> jax.Array:
+            return jax.sharding.reshard(x, NamedSharding(mesh, spec)) if mesh.explicit_axes else x
+
         def padded(x: jax.Array) -> jax.Array:
-            extra = -size % mesh.size
-            return jnp.concatenate([x, jnp.repeat(x[-1:], extra, 0)]) if extra else x
+            if extra := -size % mesh.size:
+                x = placed(x, PartitionSpec())
+                x = jnp.concatenate([x, jnp.repeat(x[-1:], extra, 0)])
+            return placed(x, spec)
 
-        def member(own: dict[int, jax.Array]) -> Any:
-            return f(*tree.unflatten(own.get(k, x) for k, x in enumerate(leaves)))
+        def trimmed(x: jax.Array) -> jax.Array:
+            return x if len(x) == size else placed(x, PartitionSpec())[:size]
 
-        spec = PartitionSpec("batch")
-        run = jax.shard_map(
-            jax.vmap(member), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-        )
-        return jax.tree.map(lambda x: x[:size], run(jax.tree.map(padded, batched)))
+        def members(own: dict[int, jax.Array], shared: dict[int, jax.Array]) -> Any:
+            return jax.vmap(
+                lambda own: f(*tree.unflatten({**shared, **own}[k] for k in range(len(leaves))))
+            )(own)
+
+        shared = {k: placed(x, PartitionSpec()) for k, x in enumerate(leaves) if k not in batched}
+        specs = spec, PartitionSpec()
+        run = jax.shard_map(members, mesh=mesh, in_specs=specs, out_specs=spec, check_vma=False)
+        return jax.tree.map(trimmed, run(jax.tree.map(padded, batched), shared))
+
+    def mapped(*args: Any) -> Any:
+        meshes = [jax.sharding.get_abstract_mesh()]
+        meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(args)]
+        given = next((mesh for mesh in meshes if mesh.size > 1), None)
+        return on_mesh(given or Mesh(np.array(devices or jax.devices()), ("batch",)), *args)
 
     return mapped

@@ -145,6 +145,7 @@ def plan(
             None if polish is None else bool(polish),
             table,
             bool(history),
+            isinstance(initial, tuple),
             types.working,
             types.result,
             types.rounding,

@@ -11,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp._batch.operand import Operand
+from jaxsdp._batch.traced import uses_x64
 from jaxsdp._front.checks import Checked
-
-
-def _x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +28,7 @@ class Precision:
     def floated(self, x: Any) -> Any:
         """Concrete data in float64, traced data in the widest type that the program has."""
         real = np.float64
-        if isinstance(x, jax.Array) and not (self.wide and _x64_enabled()):
+        if isinstance(x, jax.Array) and not (self.wide and uses_x64()):
             real = np.float32  # type: ignore[assignment]
         dtype = np.result_type(real, np.complex64) if jnp.iscomplexobj(x) else real
         return x.astype(dtype) if x.dtype != dtype else x
@@ -77,7 +74,7 @@ def _dtypes(tree: Any) -> list[np.dtype]:
 
 def precision_of(p: Checked, working: np.dtype) -> Precision:
     given = _dtypes((p.C, p.A, p.b, p.G, p.h, p.c, p.B))
-    double = _x64_enabled() and working == np.float64
+    double = uses_x64() and working == np.float64
     double = double and (not given or max(t.itemsize for t in given) >= 8)
     coarse = working == np.float32 or any(t.itemsize < 8 for t in _dtypes((p.A, p.b, p.B)))
     rounding = np.finfo(np.float32 if coarse else np.float64).eps

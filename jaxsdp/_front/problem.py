@@ -77,3 +77,11 @@ class Problem:
             if child is not None
         )
         return f"Problem({', '.join(shown)})"
+
+
+jax.export.register_pytree_node_serialization(
+    Problem,
+    serialized_name="jaxsdp.Problem",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: None,
+)

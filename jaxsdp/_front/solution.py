@@ -31,6 +31,20 @@ def figure_text(x: Any) -> str:
     return f"{known:.9g}" if known.ndim == 0 else f"{known.min():.4g} to {known.max():.4g}"
 
 
+def exportable(record: Any) -> Any:
+    """Let `jax.export` serialise functions that return this named tuple or dataclass."""
+    name = f"jaxsdp.{record.__name__}"
+    if issubclass(record, tuple):
+        return jax.export.register_namedtuple_serialization(record, serialized_name=name)
+    return jax.export.register_pytree_node_serialization(
+        record, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=tuple
+    )
+
+
+exportable(History)
+
+
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution:

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._batch.operand import Operand
+from jaxsdp._batch.traced import Traced, traced
 from jaxsdp._core import embedding
-from jaxsdp._core.assembly import Inputs, Quadratic
+from jaxsdp._core.assembly import Inputs
 from jaxsdp._core.structure import Block, Frozen, Structure
 from jaxsdp._front import checks, sparse
 from jaxsdp._front.checks import Checked
@@ -77,7 +78,7 @@ def flat_blocks(
 
 def _traced_function(
     p: Checked, blocks: Sequence[Block], precision: Precision
-) -> tuple[Quadratic, list[Operand]]:
+) -> tuple[Traced, list[Operand]]:
     """Trace the quadratic function in the working precision, and collect what it closes over."""
 
     def on_blocks(*X: Any) -> list[Any]:
@@ -85,28 +86,20 @@ def _traced_function(
         return [jnp.asarray(x) for x in checks.like_blocks(result, "quadratic(X)", p.tree, p.C)]
 
     complex_type = np.result_type(precision.working, np.complex64)
-    with jax.enable_x64(precision.wide), jax.numpy_dtype_promotion("standard"):
-        shapes = [
-            jax.ShapeDtypeStruct(
-                b.shape, complex_type if b.kind == "hermitian" else precision.working
-            )
-            for b in blocks
-        ]
-        closed = jax.make_jaxpr(on_blocks)(*shapes)
-    captured = [checks.array(x, "a value that quadratic closes over") for x in closed.consts]
+    shapes = [
+        jax.ShapeDtypeStruct(b.shape, complex_type if b.kind == "hermitian" else precision.working)
+        for b in blocks
+    ]
+    function, constants = traced(on_blocks, shapes)
+    captured = [checks.array(x, "a value that quadratic closes over") for x in constants]
     operands = [
         Operand.exact(x, precision.wide) if isinstance(x, np.ndarray) else Operand(x)
         for x in captured
     ]
-    function = (
-        p.quadratic.func if isinstance(p.quadratic, jax.tree_util.Partial) else type(p.quadratic)
-    )
-    return Quadratic((function, str(closed.jaxpr)), closed.jaxpr), operands
+    return function, operands
 
 
-def standard_form(
-    p: Checked, precision: Precision
-) -> tuple[Structure, Quadratic | None, Inputs[Any]]:
+def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced | None, Inputs[Any]]:
     m, bounds = len(p.b), len(p.h)
     blocks: list[Block] = []
     costs, equations, inequalities, entries, parts = [], [], [], [], []

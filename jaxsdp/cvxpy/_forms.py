@@ -13,23 +13,27 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._core.status import Status, with_sides_swapped
+from jaxsdp._core.status import INACCURATE_TOL, Status, with_sides_swapped
 from jaxsdp._core.structure import Frozen
 from jaxsdp._front.problem import Problem
 from jaxsdp._front.solution import Solution
 from jaxsdp._front.solve import solve
 from jaxsdp._front.sparse import Sparse
-from jaxsdp.cvxpy._program import Pattern, Values
+from jaxsdp.cvxpy._program import FAR, Pattern, Values
+
+_ROUNDINGS = 1000
 
 
 class Outcome(NamedTuple):
     """P x + c + A'z = 0. If the status is PRIMAL_INFEASIBLE, z is a certificate."""
 
-    x: Array
-    z: Array
-    value: Array
-    status: Array
-    iterations: Array
+    x: Any
+    z: Any
+    value: Any
+    status: Any
+    iterations: Any
+    differentiable: Any
+    errors: Any  # of the constraints, of the dual's, and the gap
 
 
 def times(values: Any, indices: Sequence[np.ndarray], size: int, x: Array) -> Array:
@@ -121,10 +125,11 @@ class _Primal(_Form):
         row, column, fixed = self.row, self.column, pattern.A.arrays[2] > 0
         alone_in_row = np.bincount(row, minlength=self.m)[row] == 1
         alone_in_column = np.bincount(column, minlength=self.n)[column] == 1
+        # Measured from a bound that is far away, a variable would lose its digits.
+        offset = pattern.offsets.arrays[0][row]
         # Later rows first, so that a semidefinite block wins an entry over a bound.
-        self.pivot = _matched(
-            np.flatnonzero(fixed & alone_in_row & (row >= pattern.zeros))[::-1], row, column
-        )
+        candidates = np.flatnonzero(fixed & alone_in_row & (row >= pattern.zeros))[::-1]
+        self.pivot = _matched(candidates[offset[candidates] != FAR], row, column)
         curved = np.isin(np.arange(self.n), pattern.P.arrays[0])
         candidates = np.flatnonzero(fixed & alone_in_column & (row < pattern.zeros))
         self.defined = _matched(
@@ -218,8 +223,30 @@ def form_of(pattern: Pattern) -> _Primal | _Dual:
     return primal if len(pattern.P.arrays[0]) or primal.size < dual.size else dual
 
 
+def _regraded(
+    pattern: Pattern, v: Values, x: Array, z: Array, status: Array, errors: Array
+) -> Array:
+    """A stall is only inaccurate if the residuals are the rounding of a huge solution's terms."""
+    (row, column, _), A = pattern.A.arrays, jnp.abs(v.A)
+    terms = times(A, (row, column), len(z), jnp.abs(x)), times(A, (column, row), len(x), jnp.abs(z))
+    ratios = [
+        t.max(initial=0) / (1 + jnp.abs(d).max(initial=0))
+        for t, d in zip(terms, (v.b, v.c[:-1]), strict=True)
+    ]
+    rounding = _ROUNDINGS * np.finfo(float).eps * jnp.stack(ratios)
+    explained = (errors[:2] <= jnp.maximum(rounding, INACCURATE_TOL)).all()
+    explained &= (errors[:2].max() > INACCURATE_TOL) & (errors[2] <= INACCURATE_TOL**1.5)
+    return jnp.where((status == Status.STALLED) & explained, jnp.int32(Status.INACCURATE), status)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def solve_cones(pattern: Pattern, v: Values, options: tuple[tuple[str, Any], ...]) -> Outcome:
-    x, z, solution, status = form_of(pattern).solve(v, dict(options))
+    # The user's rules of promotion are for the user's own code.
+    with jax.numpy_dtype_promotion("standard"):
+        form = form_of(pattern)
+        x, z, solution, status = form.solve(v, dict(options))
     value = v.c[-1] + x @ (v.c[:-1] + times(v.P, pattern.P.arrays, len(x), x) / 2)
-    return Outcome(x, z, value, status, solution.iterations)
+    errors = jnp.abs(solution.errors).reshape(3, 2).max(1)
+    errors = errors if isinstance(form, _Primal) else errors[np.array([1, 0, 2], np.int32)]
+    status = _regraded(pattern, v, x, z, status, errors)
+    return Outcome(x, z, value, status, solution.iterations, solution.differentiable, errors)

@@ -3,51 +3,48 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
 
 from jaxsdp._core.status import Status, is_solved
-from jaxsdp.cvxpy._forms import Outcome, solve_cones, times
-from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector
-from jaxsdp.cvxpy._solver import JaxSDP, checked_options
+from jaxsdp._front.solution import exportable
+from jaxsdp._front.sparse import concrete
+from jaxsdp.cvxpy import _options
+from jaxsdp.cvxpy._forms import solve_cones, times
+from jaxsdp.cvxpy._maps import Reduction, Selection
+from jaxsdp.cvxpy._program import ConeProgram, Values
 
-# Options of CVXPYLayers' default solver, and what they mean here.
-_BORROWED = {
-    "eps": "tol",
-    "max_iters": "max_iter",
-    "solve_method": None,
-    "n_jobs_forward": None,
-    "n_jobs_backward": None,
-    "mode": None,
-    "acceleration_lookback": None,
-}
+_NAMED_FAILURES = 5
 
 
-def _array(value: Any) -> np.ndarray:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+@exportable
+class LayerInfo(NamedTuple):
+    """How each member's solve ended. The fields are those of `jaxsdp.Solution`."""
+
+    status: Array
+    differentiable: Array
+    iterations: Array
 
 
-def _selection(linear: Callable[[np.ndarray], Any], size: int) -> Callable[[Array], Array]:
-    """In JAX, a NumPy map whose real and imaginary outputs are multiples of single inputs.
-
-    All of CVXPY's packing and unpacking is of that kind, so two evaluations identify it.
-    """
-    scale, numbered = _array(linear(np.ones(size))), _array(linear(np.arange(size, dtype=float)))
-
-    def part(take: Callable[[Any], Any]) -> Callable[[Array], Array]:
-        factor = take(scale)
-        index = np.rint(take(numbered) / np.where(factor == 0, 1, factor)).astype(int)
-        return lambda x: x[index] * jnp.asarray(factor, x.dtype)
-
-    real, imaginary = part(np.real), part(np.imag)
-    return (lambda x: jax.lax.complex(real(x), imaginary(x))) if np.iscomplexobj(scale) else real
+def _refuse_failures(status: np.ndarray) -> None:
+    failed = np.flatnonzero(~is_solved(status))
+    if not len(failed):
+        return
+    named = [
+        f"{f'member {k}' if status.ndim else 'the problem'} is {Status(status.flat[k]).name}"
+        for k in failed[:_NAMED_FAILURES]
+    ]
+    more = [f"{len(failed) - len(named)} more failed"] * (len(failed) > len(named))
+    raise cvxpy.SolverError(
+        f"The layer has no solution: {', '.join(named + more)}. "
+        "Use layer.with_status to go on with the other members."
+    )
 
 
 class CvxpyLayer:
@@ -57,7 +54,7 @@ class CvxpyLayer:
         problem: A DPP model with linear, second-order and semidefinite constraints.
         parameters: All of its parameters, in the order in which calls give their values.
         variables: What calls return. Entries of `constraint.dual_variables` may be among them.
-        solver_args: Options of `jaxsdp.solve`.
+        solver_args: The options that `JaxSDP` takes.
         solver, gp, verbose, canon_backend: As in CVXPYLayers. `solver` is ignored.
 
     Example:
@@ -87,71 +84,26 @@ class CvxpyLayer:
             raise ValueError("The problem must be DPP.")
         if sorted(p.id for p in parameters) != sorted(p.id for p in problem.parameters()):
             raise ValueError("parameters must list each of the problem's parameters once.")
-        self._parameters, self._options = (
-            list(parameters),
-            {"verbose": verbose, **(solver_args or {})},
+        self._parameters = [(p.name(), p.shape) for p in parameters]
+        self._options = _options.translated(
+            {"polish": True, "verbose": verbose, **(solver_args or {})}
         )
-        data, self._chain, self._inverse = problem.get_problem_data(
-            JaxSDP(), enforce_dpp=True, canon_backend=canon_backend
-        )
-        self._source = data[cvxpy.settings.PARAM_PROB]
-        size = 2 * sum(p.size for p in parameters) + 1
-        self._theta = _selection(self._packed, size)
-        self._program = ConeProgram(self._source, self._packed(np.ones(size)))
-        self._outputs = [self._output(problem, variable) for variable in variables]
-        self._solve = jax.jit(self._solve_all, static_argnums=1)
+        # Nothing of CVXPY's is kept: its objects' numbers would clash in another process.
+        reduction = Reduction(problem, parameters, canon_backend)
+        self._theta = Selection.of(reduction.packed, reduction.inputs)
+        self._program = ConeProgram(reduction.source, reduction.packed(np.ones(reduction.inputs)))
+        self._outputs = [reduction.output(v, self._program.reduction.shape[1]) for v in variables]
 
-    def _packed(self, flat: np.ndarray) -> np.ndarray:
-        """CVXPY's parameter vector from each parameter's real and imaginary parts, then a 1."""
-        values, start = {}, 0
-        for p in self._parameters:
-            real, imaginary = flat[start : start + 2 * p.size].reshape(2, *p.shape)
-            values[p.id], start = (
-                real + 1j * imaginary if p.is_complex() else real,
-                start + 2 * p.size,
-            )
-        for reduction in self._chain.reductions:
-            values = reduction.param_forward(values)
-        return np.append(parameter_vector(self._source, values)[:-1], flat[-1])
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_solve"}
 
-    def _output(self, problem: Any, variable: Any) -> Callable[[Array, Array], Array]:
-        source, rows = self._source, self._program.reduction.shape[1]
+    @functools.cached_property
+    def _solve(self) -> Any:
+        return jax.jit(self._solve_all, static_argnums=(1, 2))
 
-        def primal(x: np.ndarray) -> Any:
-            values = {
-                v.id: x[source.var_id_to_col[v.id] :][: v.size].reshape(v.shape, order="F")
-                for v in source.variables
-            }
-            for reduction in reversed(self._chain.reductions):
-                values = reduction.var_forward(values)
-            return _array(values[variable.id]).reshape(variable.shape)
-
-        if any(variable.id == v.id for v in problem.variables()):
-            read = _selection(primal, source.x.size)
-            return lambda x, z: read(x)
-        owners = [
-            c for c in problem.constraints if any(variable.id == v.id for v in c.dual_variables)
-        ]
-        if not owners:
-            raise ValueError(
-                f"{variable} is neither a variable of the problem nor one of its duals."
-            )
-
-        def dual(z: np.ndarray) -> Any:
-            outcome = Outcome(np.zeros(source.x.size), z, 0.0, Status.OPTIMAL, 0)  # type: ignore[arg-type]
-            before = [v.value for v in owners[0].dual_variables]
-            owners[0].save_dual_value(
-                self._chain.invert((outcome, 0.0), self._inverse).dual_vars[owners[0].id]
-            )
-            value = variable.value
-            for v, old in zip(owners[0].dual_variables, before, strict=True):
-                v.save_value(old)
-            return value
-
-        read, widen = _selection(dual, rows), self._program.reduction.tocoo()
-        return lambda x, z: read(times(widen.data, widen.coords[::-1], rows, z))
-
-    def _solve_one(self, options: Any, *arrays: Array) -> tuple[tuple[Array, ...], Array]:
+    def _solve_one(
+        self, options: _options.Options, marks_failure: bool, *arrays: Array
+    ) -> tuple[tuple[Array, ...], LayerInfo]:
         dtype = jnp.result_type(float, *(x.real for x in arrays))
         parts = [part.ravel().astype(dtype) for x in arrays for part in (x.real, x.imag)]
         theta = self._theta(jnp.concatenate([*parts, jnp.ones(1, dtype)]))
@@ -172,38 +124,56 @@ class CvxpyLayer:
             )
         outcome = solve_cones(self._program.pattern, Values(*values), options)
         status = jnp.where(valid, outcome.status, Status.INVALID_INPUT)
-        x, z = (jnp.where(is_solved(status), v, jax.lax.stop_gradient(v)) for v in outcome[:2])
-        return tuple(output(x, z) for output in self._outputs), status
+        solved, widen = is_solved(status), self._program.reduction.tocoo()
+        x, z = (jnp.where(solved, v, jax.lax.stop_gradient(v)) for v in outcome[:2])
+        z = times(widen.data, widen.coords[::-1], widen.shape[1], z)
+        outputs = tuple(read(z if is_dual else x) for is_dual, read in self._outputs)
+        if marks_failure:
+            outputs = tuple(jnp.where(solved, v, jnp.nan) for v in outputs)
+        return outputs, LayerInfo(status, outcome.differentiable & valid, outcome.iterations)
 
-    def _solve_all(self, arrays: Sequence[Array], options: Any) -> tuple[tuple[Array, ...], Array]:
-        one = functools.partial(self._solve_one, options)
-        axes = [
-            0 if x.ndim > p.ndim else None for x, p in zip(arrays, self._parameters, strict=True)
-        ]
-        return jax.vmap(one, axes)(*arrays) if 0 in axes else one(*arrays)
+    def _solve_all(
+        self, arrays: Sequence[Array], options: _options.Options, marks_failure: bool
+    ) -> tuple[tuple[Array, ...], LayerInfo]:
+        one = functools.partial(self._solve_one, options, marks_failure)
+        pairs = zip(arrays, self._parameters, strict=True)
+        axes = [0 if x.ndim > len(shape) else None for x, (_, shape) in pairs]
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.vmap(one, axes)(*arrays) if 0 in axes else one(*arrays)
 
-    def with_status(
-        self, *arrays: Any, solver_args: dict[str, Any] | None = None
-    ) -> tuple[tuple[Array, ...], Array]:
-        """Like a call, and also each member's `jaxsdp.Status`. A failed member has no gradient."""
+    def _checked(self, arrays: Sequence[Any]) -> list[Array]:
         if len(arrays) != len(self._parameters):
             raise ValueError(
                 f"Expected {len(self._parameters)} parameter values, found {len(arrays)}."
             )
         values = [jnp.asarray(x) for x in arrays]
         batches: set[int] = set()
-        for x, p in zip(values, self._parameters, strict=True):
-            if p.shape not in (x.shape, x.shape[1:]):
+        for x, (name, shape) in zip(values, self._parameters, strict=True):
+            if shape not in (x.shape, x.shape[1:]):
                 raise ValueError(
-                    f"{p.name()} has shape {x.shape}, expected {p.shape} "
-                    "or one batch axis before that."
+                    f"{name} has shape {x.shape}, expected {shape} or one batch axis before that."
                 )
-            batches.update(x.shape[: x.ndim - p.ndim])
+            batches.update(x.shape[: x.ndim - len(shape)])
         if len(batches) > 1:
             raise ValueError(f"The parameters have different batch sizes: {sorted(batches)}.")
-        given = {"polish": True, **self._options, **(solver_args or {})}
-        options = {name: value for key, value in given.items() if (name := _BORROWED.get(key, key))}
-        return self._solve(values, checked_options(options))
+        return values
+
+    def with_info(
+        self, *arrays: Any, solver_args: dict[str, Any] | None = None
+    ) -> tuple[tuple[Array, ...], LayerInfo]:
+        """Like `with_status`, with a record of `status`, `differentiable` and `iterations`."""
+        options = _options.frozen(self._options, solver_args or {})
+        return self._solve(self._checked(arrays), options, False)
+
+    def with_status(
+        self, *arrays: Any, solver_args: dict[str, Any] | None = None
+    ) -> tuple[tuple[Array, ...], Array]:
+        """The outputs, and each member's `jaxsdp.Status`.
+
+        A failed member raises nothing. Its outputs are finite, and its gradient is zero.
+        """
+        outputs, info = self.with_info(*arrays, solver_args=solver_args)
+        return outputs, info.status
 
     def __call__(
         self, *arrays: Any, solver_args: dict[str, Any] | None = None, warm_start: bool = False
@@ -211,5 +181,13 @@ class CvxpyLayer:
         """The variables' values. Any array may have one leading batch axis; the others broadcast.
 
         `warm_start` is accepted and has no effect, since a pure function keeps no state.
+
+        Raises:
+            cvxpy.SolverError: A member is neither optimal nor inaccurate. Where that cannot be
+                known, as under `jit`, the member's outputs are NaN instead.
         """
-        return self.with_status(*arrays, solver_args=solver_args)[0]
+        options = _options.frozen(self._options, solver_args or {})
+        outputs, info = self._solve(self._checked(arrays), options, True)
+        if (status := concrete(info.status)) is not None:
+            _refuse_failures(status)
+        return outputs

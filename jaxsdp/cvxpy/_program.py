@@ -14,6 +14,9 @@ import scipy.sparse
 from jaxsdp._core.structure import Frozen
 from jaxsdp.cvxpy._cones import Cone, hermitian_basis
 
+FAR = 2
+_WIDE_GAP = 1e4
+
 
 @dataclasses.dataclass(frozen=True)
 class Pattern:
@@ -23,6 +26,7 @@ class Pattern:
     zeros: int
     cones: tuple[Cone, ...]
     A: Frozen  # row, column, and whether the value is free of parameters
+    offsets: Frozen  # for each row, whether b is zero, ordinary or far larger than other rows' b
     P: Frozen  # row, column
 
 
@@ -83,8 +87,18 @@ def _by_rows(program: Any, m: int) -> tuple[Any, np.ndarray]:
     return scipy.sparse.csr_array((values, (row, column)), (m, len(pairs))), pairs
 
 
+def _offsets(b: Any, theta: np.ndarray, row: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """0 where b is always zero, FAR above the first wide gap among the rows' sizes, else 1."""
+    peaks = np.zeros(b.shape[0])
+    np.maximum.at(peaks, row, np.abs(values))
+    sizes = np.abs(b @ theta) / np.where(peaks > 0, peaks, np.inf)
+    ladder = np.unique(sizes[sizes > 0])
+    limit = ladder[:-1][ladder[1:] > _WIDE_GAP * ladder[:-1]].min(initial=np.inf)
+    return np.where(sizes > limit, FAR, np.diff(b.indptr) > 0)
+
+
 class ConeProgram:
-    """`theta` holds values of the parameters, then 1. It only tells which bounds are infinite."""
+    """`theta` holds values of the parameters, then 1. It tells which bounds are huge."""
 
     def __init__(self, program: Any, theta: np.ndarray) -> None:
         dims, n, width = program.cone_dims, program.x.size, len(theta)
@@ -147,6 +161,7 @@ class ConeProgram:
             int(dims.zero),
             tuple(cones),
             Frozen(row[in_A], column[in_A], fixed),
+            Frozen(_offsets(b, theta, row[in_A], A @ theta)),
             Frozen(*np.divmod(numbers, n)),
         )
         self.maps = Values(*map(scipy.sparse.coo_array, (A, b, program.q, P)))

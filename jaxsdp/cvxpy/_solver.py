@@ -15,10 +15,10 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxsdp._core.status import Status
+from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import Outcome, solve_cones
 from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector
 
-_OPTIONS = ("method", "tol", "max_iter", "mu", "polish", "verbose", "precision")
 _STATUSES = {
     Status.OPTIMAL: names.OPTIMAL,
     Status.INACCURATE: names.OPTIMAL_INACCURATE,
@@ -29,18 +29,25 @@ _STATUSES = {
 _LACKING = {"ExpCone": "exponential", "PowCone3D": "power", "PowConeND": "power"}
 
 
-def checked_options(options: dict[str, Any]) -> tuple[tuple[str, Any], ...]:
-    if unknown := sorted(set(options) - set(_OPTIONS)):
-        raise ValueError(f"jaxsdp has no option {unknown[0]!r}. It has: {', '.join(_OPTIONS)}.")
-    return tuple(sorted(options.items()))
+def _stall_report(outcome: Outcome) -> str:
+    primal, dual, gap = outcome.errors
+    worst = ("the constraints' residual", "the dual residual", "the gap")[outcome.errors.argmax()]
+    return (
+        f"JAXSDP stalled after {outcome.iterations} iterations: {worst} stopped falling. The best "
+        f"point has relative errors of {primal:.1e} in the constraints, {dual:.1e} in the dual "
+        f"and {gap:.1e} in the gap, and an objective of {outcome.value:.6g}. The model may have no "
+        "strictly feasible point, or a solution far larger than its data. Try rescaling its "
+        "variables, stating implied equalities as equalities, a looser tol, or "
+        "JaxSDP(method='wide-neighborhood'). verbose=True shows each iteration."
+    )
 
 
 class JaxSDP(ConicSolver):
     """Solve a CVXPY model with linear, second-order and semidefinite constraints.
 
-    Keywords, here or in `problem.solve`, are options of `jaxsdp.solve`: `method`, `tol`,
-    `max_iter`, `mu`, `polish` (on by default) and `precision`. Variables and duals get their
-    usual shapes, in float64.
+    Keywords, here or in `problem.solve`, are options of `jaxsdp.solve`: `tol`, `max_iter`, `mu`,
+    `polish` (on by default) and `precision`; or the like options of SCS, Clarabel and ECOS.
+    `method` can be given only here. Variables and duals get their usual shapes, in float64.
 
     Example:
         >>> import cvxpy as cp
@@ -58,7 +65,7 @@ class JaxSDP(ConicSolver):
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        self._options = checked_options(options)
+        self._options = _options.frozen(options)
 
     # CVXPY keeps its compiled model only for a solver that compares equal.
     def __eq__(self, other: object) -> bool:
@@ -99,23 +106,26 @@ class JaxSDP(ConicSolver):
     def solve_via_data(
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
     ) -> tuple[Outcome, float]:
-        given = {k: v for k, v in solver_opts.items() if k != "use_quad_obj"}
-        options = checked_options(
-            {"polish": True, "verbose": verbose, **dict(self._options), **given}
-        )
+        defaults = {"polish": True, "verbose": verbose}
+        options = _options.frozen(defaults, dict(self._options), solver_opts)
         source = data[names.PARAM_PROB]
         theta = parameter_vector(source, {p.id: p.value for p in source.parameters})
-        program, began = ConeProgram(source, theta), time.perf_counter()
+        program = ConeProgram(source, theta)
         with jax.enable_x64(True):
             values = Values(*(matrix.tocsr() @ theta for matrix in program.maps))
-            outcome = jax.device_get(solve_cones(program.pattern, values, options))
+            compiled = solve_cones.lower(program.pattern, values, options).compile()
+            began = time.perf_counter()
+            outcome = jax.device_get(compiled(values))
+            seconds = time.perf_counter() - began
         if outcome.status == Status.INVALID_INPUT:
             raise ValueError("The model's data hold a NaN or an infinity.")
-        return outcome._replace(z=program.reduction.T @ outcome.z), time.perf_counter() - began
+        if outcome.status == Status.STALLED:
+            raise SolverError(_stall_report(outcome))
+        return outcome._replace(z=program.reduction.T @ outcome.z), seconds
 
     def invert(self, solution: Any, inverse_data: Any) -> Solution:
         outcome, seconds = solution
-        status = _STATUSES.get(Status(int(outcome.status)), names.SOLVER_ERROR)
+        status = _STATUSES[Status(int(outcome.status))]
         statistics = {names.SOLVE_TIME: seconds, names.NUM_ITERS: int(outcome.iterations)}
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         duals = get_dual_values(outcome.z, extract_dual_value, constraints)

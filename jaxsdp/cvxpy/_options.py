@@ -1,0 +1,85 @@
+"""The options of a solve, in our words or in those of SCS, Clarabel, ECOS and CVXPYLayers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+Options = tuple[tuple[str, Any], ...]
+
+_OWN = ("method", "tol", "max_iter", "mu", "polish", "verbose", "precision")
+_TOLERANCES = [
+    "eps",
+    "eps_abs",
+    "eps_rel",
+    "tol_gap_abs",
+    "tol_gap_rel",
+    "tol_feas",
+    "abstol",
+    "reltol",
+    "feastol",
+]
+# These tune another solver's own algorithm, so they have no effect here.
+_IGNORED = [
+    "eps_infeas",
+    "alpha",
+    "scale",
+    "normalize",
+    "adaptive_scale",
+    "rho_x",
+    "acceleration_lookback",
+    "acceleration_interval",
+    "time_limit_secs",
+    "use_indirect",
+    "linear_solver",
+    "mkl",
+    "gpu",
+    "tol_infeas_abs",
+    "tol_infeas_rel",
+    "tol_ktratio",
+    "time_limit",
+    "max_step_fraction",
+    "max_threads",
+    "accept_unknown",
+    "min_switch_step_length",
+    "min_terminate_step_length",
+    "linesearch_backtrack_step",
+    "input_sparse_dropzeros",
+    "abstol_inacc",
+    "reltol_inacc",
+    "feastol_inacc",
+    "solve_method",
+    "n_jobs_forward",
+    "n_jobs_backward",
+    "mode",
+    "use_quad_obj",
+]
+_IGNORED_FAMILIES = (
+    "reduced_tol_",
+    "equilibrate_",
+    "direct_",
+    "static_regularization_",
+    "dynamic_regularization_",
+    "iterative_refinement_",
+    "presolve_",
+    "chordal_decomposition_",
+)
+
+
+def translated(given: dict[str, Any]) -> dict[str, Any]:
+    """Our own name wins over a borrowed one, and the tightest borrowed tolerance over the rest."""
+    for name in given:
+        known = name in (*_OWN, *_TOLERANCES, "max_iters", *_IGNORED)
+        if not known and not name.startswith(_IGNORED_FAMILIES):
+            raise ValueError(f"jaxsdp has no option {name!r}. It has: {', '.join(_OWN)}.")
+    options: dict[str, Any] = {}
+    # A tolerance of zero switches that test off.
+    if tolerances := [float(given[name]) for name in _TOLERANCES if given.get(name)]:
+        options["tol"] = min(tolerances)
+    if given.get("max_iters") is not None:
+        options["max_iter"] = min(int(given["max_iters"]), 10**9)
+    return options | {name: given[name] for name in _OWN if name in given}
+
+
+def frozen(*layers: dict[str, Any]) -> Options:
+    """Hashable options, in which later layers override earlier ones."""
+    return tuple(sorted({k: v for given in layers for k, v in translated(given).items()}.items()))

@@ -1,0 +1,86 @@
+"""Data that mislead about the size of the solution."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import E, assert_solves, unit_trace
+
+from benchmarks import scales
+from benchmarks.robustness import cvxpy_verdict, native_verdict
+from jaxsdp import Problem, Status, solve
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+
+
+@pytest.mark.parametrize("kind", [kind for kind in scales.KINDS if "block" not in kind])
+def test_planted_problems(kind):
+    for seed, exponent in enumerate([-11, -7, 0, 5, 8, 11]):
+        found = native_verdict(scales.KINDS[kind](seed, 10.0**exponent))
+        # Residuals of 1e-8 lie below the rounding of a huge solution.
+        huge = kind in ("chain", "layers", "corner") and exponent > 0
+        assert found == "right" or (huge and found == "inaccurate"), exponent
+
+
+@pytest.mark.parametrize(
+    ("kind", "ratio", "dual"),
+    [
+        ("loose block, infeasible", 1e10, False),
+        ("loose dual, optimal", 1e12, True),
+        ("layers", 1e13, False),
+    ],
+)
+def test_planted_models(kind, ratio, dual):
+    found = cvxpy_verdict(scales.KINDS[kind](0, ratio), dual)
+    assert found == ("inaccurate" if kind == "layers" else "right")
+
+
+def test_a_power_budget_beside_faint_signals():
+    X = cp.Variable((2, 2), PSD=True)
+    signals = [1e-3 * X[0, 0] >= 1e-11 + 1e-2 * X[1, 1], X[1, 1] >= 1e-9]
+    model = cp.Problem(cp.Minimize(cp.trace(X)), [*signals, cp.trace(X) <= 40])
+    assert model.solve(solver=JaxSDP()) == pytest.approx(2.1e-8, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_a_far_bound_is_no_origin(quadratic):
+    x, target = cp.Variable(3), np.array([0.1, 0.2, 0.3])
+    cost = cp.quad_form(x, np.eye(3)) - 2 * target @ x if quadratic else x[0] - x[1]
+    rows = [] if quadratic else [x[0] - x[1] >= 0.3, x[2] == 0.1]
+    model = cp.Problem(cp.Minimize(cost), [x >= -1e12, x <= 3e12, *rows])
+    assert model.solve(solver=JaxSDP()) == pytest.approx(-0.14 if quadratic else 0.3, rel=1e-6)
+
+
+def test_a_layer_whose_loose_bound_is_a_parameter():
+    X, bound = cp.Variable((2, 2), symmetric=True), cp.Parameter()
+    rows = [X >> 0, X << bound * np.eye(2), X[0, 1] == 0.3]
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.trace(X)), rows), [bound], [X])
+    np.testing.assert_allclose(layer(jnp.array([1, 1e12]))[0], np.full((2, 2, 2), 0.3), atol=1e-9)
+
+
+def test_derivatives_beside_a_loose_bound():
+    def corner(t, bound):
+        loose = np.eye(2)[None], bound[None]
+        s = solve(unit_trace(np.diag([1.0, 3]) + t * E(2, 0, 1), inequalities=loose))
+        return s.X[0, 1], s.differentiable
+
+    run = jax.vmap(jax.grad(corner, has_aux=True), (None, 0))
+    slopes, trusted = run(0.0, 10.0 ** np.arange(1, 21, 2))
+    assert trusted.all()
+    np.testing.assert_allclose(slopes, -0.5, rtol=1e-8)
+
+
+def test_zero_values_and_rounding_noise_stay_optimal():
+    rows = np.stack([np.eye(3), E(3, 2, 2)])
+    for C, noise in ((np.diag([0.0, 1, 2]), 1e-17), (np.diag([1.0, 2, 3]), -1e-17)):
+        problem = Problem(C, rows, np.array([1, noise]))
+        assert_solves(problem, solve(problem), C[0, 0])
+    tiny = solve(Problem(np.diag([1e-12, 1, 2]), rows, np.array([1.0, 0])))
+    assert tiny.status == Status.OPTIMAL and tiny.value == pytest.approx(1e-12, rel=1e-5, abs=0)
+
+
+def test_the_table_marks_a_restart(capfd):
+    A = np.stack([E(2, 0, 0), E(2, 0, 1)])
+    solve(Problem(np.eye(2), A, np.array([1e-4, 2])), verbose=True).X.block_until_ready()
+    marked = [line for line in capfd.readouterr().out.splitlines() if line.endswith("restart")]
+    assert len(marked) == 1 and 0 < int(marked[0].split()[0]) < 6
