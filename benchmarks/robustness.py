@@ -86,9 +86,7 @@ def trials(count: int, scaled: int) -> Iterator[tuple[str, int, str]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--count", type=int, default=10_000, help="problems in disguise")
-    parser.add_argument(
-        "--scaled", type=int, default=100, help="of each kind that misleads on scale"
-    )
+    parser.add_argument("--scaled", type=int, default=100, help="of each misleading kind")
     args = parser.parse_args()
     common.configure(args)
     counts: dict[str, Counter[str]] = defaultdict(Counter)

@@ -58,6 +58,15 @@ def test_a_layer_whose_loose_bound_is_a_parameter():
     np.testing.assert_allclose(layer(jnp.array([1, 1e12]))[0], np.full((2, 2, 2), 0.3), atol=1e-9)
 
 
+def test_a_far_origin_that_is_a_parameter_is_reported():
+    X, bound = cp.Variable((3, 3), symmetric=True), cp.Parameter()
+    rows = [X >> -bound * np.eye(3), X[0, 1] == 0.3]
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(X)), rows), [bound], [X])
+    (found,), status = layer.with_status(jnp.array([1, 1e15]))
+    assert status[0] == Status.OPTIMAL and status[1] != Status.OPTIMAL
+    np.testing.assert_allclose(found[0], 0.3 * E(3, 0, 1), atol=1e-9)
+
+
 def test_derivatives_beside_a_loose_bound():
     def corner(t, bound):
         loose = np.eye(2)[None], bound[None]

@@ -95,7 +95,7 @@ def test_rows_dependent_up_to_float32_rounding(seed):
     solution = solve(Problem(*(x.astype(np.float32) for x in (C, A, b))))
     assert solution.status in (Status.OPTIMAL, Status.INACCURATE)
     assert solution.X.dtype == np.float32
-    assert abs(solution.value - solve(Problem(C, A[:3], b[:3])).value) <= 1e-4
+    assert abs(float(solution.value) - solve(Problem(C, A[:3], b[:3])).value) <= 1e-4
 
 
 def test_infinite_bound():

@@ -64,7 +64,7 @@ class Rows(abc.ABC):
 
     @abc.abstractmethod
     def entrywise(self, f: Callable[[Array], Array]) -> Rows:
-        """With f of each entry, for an f that keeps zeros. Only `apply` and `adjoint` are needed."""
+        """With f of each entry, for an f that keeps zeros. It need not have a Schur matrix."""
 
     @abc.abstractmethod
     def row_peaks(self) -> Array:

@@ -89,7 +89,7 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Nex
         ("least", found.outgrown & found.has_shrunk & may_shrink),
         ("large", found.outgrown),
         # From a start as large as a loose bound, a variable that nothing holds stays that large.
-        ("least", stalled & (missed | found.wanting) & may_shrink),
+        ("least", ((stalled & missed) | found.wanting) & may_shrink),
         # Without an interior, the accuracy that can be reached grows with the start.
         ("large", astray & (done.large == 0)),
         ("rescale", astray & (found.error > INACCURATE_TOL) & found.off_scale & may_rescale),

@@ -114,6 +114,8 @@ class Sizes:
         allowed, least = _allowed(tol), self.least_b * self.least_c
         gap, value = jnp.abs(f.gaps).max(0), jnp.abs(f.values).min(0)
         zero = self.value_is_zero | (value + gap <= _NOISE * jnp.finfo(gap.dtype).eps * least)
+        # Variables that have drifted far take the value's digits with them.
+        gap += jnp.finfo(gap.dtype).eps * (self.primal_terms + self.dual_terms)
         of_value = jnp.where(zero, 0, gap / self._value_size(f))
         wanting = jnp.maximum(misses(self._sums(self._share(tol))), of_value) > allowed
         may_be_zero = (value <= 10 * gap) & (tried | (gap <= allowed * least))
@@ -121,7 +123,7 @@ class Sizes:
         return jnp.where(error <= _TIGHTEST_TOL, 0, error), wanting
 
     def weights(self, old: Weights, f: Figures, tol: Array) -> Weights:
-        """Under which meeting `tol` leaves nothing wanting, and asks no more than rounding gives."""
+        """With these, `tol` leaves nothing wanting, and asks no more than rounding gives."""
         sums, margin = self._sums(self._share(tol)), 10 * tol / _allowed(tol)
         unit = self._value_size(f) + jnp.abs(f.gaps).max(0)
         new = old.tightened(

@@ -13,15 +13,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._core.status import INACCURATE_TOL, Status, with_sides_swapped
+from jaxsdp._core.status import INACCURATE_TOL, Status, is_solved, with_sides_swapped
 from jaxsdp._core.structure import Frozen
 from jaxsdp._front.problem import Problem
 from jaxsdp._front.solution import Solution
 from jaxsdp._front.solve import solve
 from jaxsdp._front.sparse import Sparse
-from jaxsdp.cvxpy._program import FAR, Pattern, Values
+from jaxsdp.cvxpy._program import FAR, WIDE_GAP, Pattern, Values
 
 _ROUNDINGS = 1000
+_HARMLESS = 1e-6
 
 
 class Outcome(NamedTuple):
@@ -126,10 +127,16 @@ class _Primal(_Form):
         alone_in_row = np.bincount(row, minlength=self.m)[row] == 1
         alone_in_column = np.bincount(column, minlength=self.n)[column] == 1
         # Measured from a bound that is far away, a variable would lose its digits.
-        offset = pattern.offsets.arrays[0][row]
-        # Later rows first, so that a semidefinite block wins an entry over a bound.
-        candidates = np.flatnonzero(fixed & alone_in_row & (row >= pattern.zeros))[::-1]
-        self.pivot = _matched(candidates[offset[candidates] != FAR], row, column)
+        offset = pattern.offsets.arrays[0]
+        candidates = np.flatnonzero(fixed & alone_in_row & (row >= pattern.zeros))
+        candidates = candidates[offset[row[candidates]] != FAR][::-1]
+        # A block wins an entry over a bound, and a cone at the origin over one that is shifted.
+        sizes = [pattern.zeros, *(cone.phi().shape[0] for cone in pattern.cones)]
+        cone = np.repeat(np.arange(len(sizes)), sizes)
+        is_bound = np.array([True, *(c.kind == "nonnegative" for c in pattern.cones)])[cone]
+        rank = np.where(is_bound, 2 + offset, np.bincount(cone, offset)[cone] > 0)
+        order = np.argsort(rank[row[candidates]], kind="stable")
+        self.pivot = _matched(candidates[order], row, column)
         curved = np.isin(np.arange(self.n), pattern.P.arrays[0])
         candidates = np.flatnonzero(fixed & alone_in_column & (row < pattern.zeros))
         self.defined = _matched(
@@ -215,7 +222,12 @@ class _Primal(_Form):
         g = jnp.where(s.status == Status.PRIMAL_INFEASIBLE, 0, v.c[:-1] + P(x))
         z = defining_duals(g).at[self.equations].add(-s.y)
         z = z.at[row[self.pivot]].add(-(g + At(z))[column[self.pivot]] / v.A[self.pivot])
-        return x, z, s, s.status
+        # A bound that is a parameter may turn out to be far away after all.
+        shift = jnp.abs(origin[column[self.pivot]]).max(initial=0) / (1 + jnp.abs(x).max())
+        lost = shift * (jnp.abs(s.errors).max() + jnp.finfo(x.dtype).eps)
+        grade = jnp.where(lost > INACCURATE_TOL, Status.STALLED, Status.INACCURATE)
+        spoiled = is_solved(s.status) & (shift > WIDE_GAP) & (lost > _HARMLESS)
+        return x, z, s, jnp.where(spoiled, grade, s.status).astype(jnp.int32)
 
 
 def form_of(pattern: Pattern) -> _Primal | _Dual:
@@ -235,7 +247,7 @@ def _regraded(
     ]
     rounding = _ROUNDINGS * np.finfo(float).eps * jnp.stack(ratios)
     explained = (errors[:2] <= jnp.maximum(rounding, INACCURATE_TOL)).all()
-    explained &= (errors[:2].max() > INACCURATE_TOL) & (errors[2] <= INACCURATE_TOL**1.5)
+    explained &= (errors[:2].max() > INACCURATE_TOL) & (errors[2] <= _HARMLESS)
     return jnp.where((status == Status.STALLED) & explained, jnp.int32(Status.INACCURATE), status)
 
 

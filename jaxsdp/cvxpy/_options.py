@@ -7,53 +7,21 @@ from typing import Any
 Options = tuple[tuple[str, Any], ...]
 
 _OWN = ("method", "tol", "max_iter", "mu", "polish", "verbose", "precision")
-_TOLERANCES = [
-    "eps",
-    "eps_abs",
-    "eps_rel",
-    "tol_gap_abs",
-    "tol_gap_rel",
-    "tol_feas",
-    "abstol",
-    "reltol",
-    "feastol",
-]
+_TOLERANCES = (
+    *("eps", "eps_abs", "eps_rel"),
+    *("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    *("abstol", "reltol", "feastol"),
+)
 # These tune another solver's own algorithm, so they have no effect here.
-_IGNORED = [
-    "eps_infeas",
-    "alpha",
-    "scale",
-    "normalize",
-    "adaptive_scale",
-    "rho_x",
-    "acceleration_lookback",
-    "acceleration_interval",
-    "time_limit_secs",
-    "use_indirect",
-    "linear_solver",
-    "mkl",
-    "gpu",
-    "tol_infeas_abs",
-    "tol_infeas_rel",
-    "tol_ktratio",
-    "time_limit",
-    "max_step_fraction",
-    "max_threads",
-    "accept_unknown",
-    "min_switch_step_length",
-    "min_terminate_step_length",
-    "linesearch_backtrack_step",
-    "input_sparse_dropzeros",
-    "abstol_inacc",
-    "reltol_inacc",
-    "feastol_inacc",
-    "solve_method",
-    "n_jobs_forward",
-    "n_jobs_backward",
-    "mode",
-    "use_quad_obj",
-]
-_IGNORED_FAMILIES = (
+_TUNING = """
+eps_infeas alpha scale normalize adaptive_scale rho_x acceleration_lookback acceleration_interval
+time_limit_secs use_indirect linear_solver mkl gpu
+tol_infeas_abs tol_infeas_rel tol_ktratio time_limit max_step_fraction max_threads accept_unknown
+min_switch_step_length min_terminate_step_length linesearch_backtrack_step input_sparse_dropzeros
+abstol_inacc reltol_inacc feastol_inacc
+solve_method n_jobs_forward n_jobs_backward mode use_quad_obj
+"""
+_TUNING_FAMILIES = (
     "reduced_tol_",
     "equilibrate_",
     "direct_",
@@ -68,8 +36,8 @@ _IGNORED_FAMILIES = (
 def translated(given: dict[str, Any]) -> dict[str, Any]:
     """Our own name wins over a borrowed one, and the tightest borrowed tolerance over the rest."""
     for name in given:
-        known = name in (*_OWN, *_TOLERANCES, "max_iters", *_IGNORED)
-        if not known and not name.startswith(_IGNORED_FAMILIES):
+        known = name in (*_OWN, *_TOLERANCES, "max_iters", *_TUNING.split())
+        if not known and not name.startswith(_TUNING_FAMILIES):
             raise ValueError(f"jaxsdp has no option {name!r}. It has: {', '.join(_OWN)}.")
     options: dict[str, Any] = {}
     # A tolerance of zero switches that test off.

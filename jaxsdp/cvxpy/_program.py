@@ -15,7 +15,7 @@ from jaxsdp._core.structure import Frozen
 from jaxsdp.cvxpy._cones import Cone, hermitian_basis
 
 FAR = 2
-_WIDE_GAP = 1e4
+WIDE_GAP = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _offsets(b: Any, theta: np.ndarray, row: np.ndarray, values: np.ndarray) -> 
     np.maximum.at(peaks, row, np.abs(values))
     sizes = np.abs(b @ theta) / np.where(peaks > 0, peaks, np.inf)
     ladder = np.unique(sizes[sizes > 0])
-    limit = ladder[:-1][ladder[1:] > _WIDE_GAP * ladder[:-1]].min(initial=np.inf)
+    limit = ladder[:-1][ladder[1:] > WIDE_GAP * ladder[:-1]].min(initial=np.inf)
     return np.where(sizes > limit, FAR, np.diff(b.indptr) > 0)
 
 
