@@ -1,15 +1,19 @@
 """A differentiable semidefinite programming solver in pure JAX."""
 
-from jaxsdp._core.status import Status
+from jaxsdp._api import stored as _stored
+from jaxsdp._api.centers import Center as Center
+from jaxsdp._api.centers import analytic_center, target_map, weighted_center
+from jaxsdp._api.lmi import LmiSolution as LmiSolution
+from jaxsdp._api.lmi import solve_lmi
+from jaxsdp._api.parallel import parallel_map
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution
+from jaxsdp._api.solve import solve
+from jaxsdp._driver.report import History as History
+from jaxsdp._driver.status import Status
 from jaxsdp._files.sdpa import read_sdpa
 from jaxsdp._files.sedumi import read_sedumi
 from jaxsdp._files.write import write_sdpa
-from jaxsdp._front.centers import analytic_center, target_map, weighted_center
-from jaxsdp._front.lmi import solve_lmi
-from jaxsdp._front.parallel import parallel_map
-from jaxsdp._front.problem import Problem
-from jaxsdp._front.solution import Solution
-from jaxsdp._front.solve import solve
 from jaxsdp._methods.dikin_newton import DikinNewton
 from jaxsdp._methods.monteiro import LongStep, ShortStep
 from jaxsdp._methods.self_regular import SelfRegular
@@ -38,3 +42,5 @@ __all__ = [
     "weighted_center",
     "write_sdpa",
 ]
+
+_stored.install(vars())

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 from benchmarks.checks import batch_errors
 from benchmarks.problems import family
 from jaxsdp import Problem, Status, parallel_map, solve
-from jaxsdp._batch import chunks
 from jaxsdp._methods.registry import METHODS
+from jaxsdp._runtime import chunks
 
 solve_costs = jax.jit(jax.vmap(solve, (Problem(0, None, None),)))
 

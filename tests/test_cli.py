@@ -12,8 +12,8 @@ import scipy.sparse
 from helpers import ROOT, python
 
 from jaxsdp import Problem, write_sdpa
-from jaxsdp._cli import cache
 from jaxsdp._cli.main import main
+from jaxsdp._runtime import cache
 
 PETERSEN = str(ROOT / "examples/data/petersen-theta.dat-s")
 

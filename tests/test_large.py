@@ -10,11 +10,11 @@ from helpers import assert_proves, assert_solves, internals
 from benchmarks.checks import largest_error
 from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Status, solve
-from jaxsdp._constraints import large
-from jaxsdp._constraints.bordered import BorderedRows
-from jaxsdp._core.layout import Layout
-from jaxsdp._front.plan import plan
-from jaxsdp._linalg import boundary, dense, library
+from jaxsdp._api.plan import plan
+from jaxsdp._linalg import boundary, dense, lapack
+from jaxsdp._model.layout import Layout
+from jaxsdp._operators import large
+from jaxsdp._operators.bordered import BorderedRows
 
 
 def rows_touching(rng, n, supports, density=1.0):
@@ -101,9 +101,9 @@ def test_sparse_kernels_match_their_definition(rng, monkeypatch, kind):
 
 
 def test_inverse_by_halves(rng, monkeypatch):
-    monkeypatch.setattr(library, "_LEAF", 2)
+    monkeypatch.setattr(lapack, "_LEAF", 2)
     U = np.triu(rng.standard_normal((11, 11))) + 4 * np.eye(11)
-    inverse = jax.jit(library.inverse)(U)
+    inverse = jax.jit(lapack.inverse)(U)
     np.testing.assert_allclose(inverse, np.linalg.inv(U.T @ U), atol=1e-13)
 
 

@@ -24,11 +24,13 @@ from jaxsdp import (
     WideNeighborhood,
     solve,
 )
-from jaxsdp._core import equilibrate, program, start
-from jaxsdp._core.driver import Driver, Goal
-from jaxsdp._core.monitor import Monitor
-from jaxsdp._front.plan import plan
+from jaxsdp._api.plan import plan
+from jaxsdp._driver import start
+from jaxsdp._driver.iteration import Goal, Iteration
+from jaxsdp._driver.monitor import Monitor
 from jaxsdp._methods.registry import METHODS
+from jaxsdp._model import equilibrate
+from jaxsdp._programs.solve import prepare
 
 NAMED = [name for name in METHODS if name != "mehrotra"]
 ORDER = 3
@@ -61,9 +63,9 @@ def visits(method):
     task, one = planned.function.task, jnp.ones(1)
 
     def driver():
-        user, sdp, scales = program.prepare(task, task.read(planned.operands).inputs, 1)
+        user, sdp, scales = prepare(task, task.read(planned.operands).inputs, 1)
         monitor = Monitor(user, sdp, scales, task.rounding)
-        return Driver(sdp, monitor, method, 10**6, False, None, 0)
+        return Iteration(sdp, monitor, method, 10**6, False, None, 0)
 
     def begin():
         d = driver()

@@ -4,16 +4,24 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import ROOT, assert_solves
+from helpers import ROOT, assert_solves, python
 
 import jaxsdp
 
 pytestmark = pytest.mark.quick
 
 
-@pytest.fixture
-def stored():
-    return pickle.loads((ROOT / "tests/data/version_1.pickle").read_bytes())
+@pytest.fixture(params=["version 1", "written again"])
+def stored(request):
+    objects = pickle.loads((ROOT / "tests/data/version_1.pickle").read_bytes())
+    data = pickle.dumps(objects)
+    assert b"jaxsdp._" not in data
+    return objects if request.param == "version 1" else pickle.loads(data)
+
+
+def test_an_old_pickle_may_be_the_first_to_import_jaxsdp():
+    script = "import pickle; print(pickle.load(open('tests/data/version_1.pickle', 'rb'))['dense'])"
+    assert python("-c", script).stdout.startswith("Problem(C=(2, 2)")
 
 
 @pytest.mark.parametrize("name", ["dense", "sparse", "bcoo"])

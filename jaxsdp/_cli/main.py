@@ -15,16 +15,17 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsdp._cli import cache, plot
-from jaxsdp._core.report import History, Table
-from jaxsdp._core.status import Status, with_sides_swapped
+from jaxsdp._api.plan import plan
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution
+from jaxsdp._cli import plot
+from jaxsdp._driver.report import History, Table
+from jaxsdp._driver.status import Status, with_sides_swapped
 from jaxsdp._files.sdpa import read_sdpa
 from jaxsdp._files.sedumi import read_sedumi
 from jaxsdp._files.write import write_solution
-from jaxsdp._front.plan import plan
-from jaxsdp._front.problem import Problem
-from jaxsdp._front.solution import Solution
 from jaxsdp._methods.registry import METHODS
+from jaxsdp._runtime import cache
 
 BAD_INPUT, INTERRUPTED = 2, 130
 EXIT_CODES = {
@@ -79,7 +80,8 @@ def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[So
             table=table if live else None,
             history=True,
         )
-        program = cache.compiled(planned, use_cache=not (live or args.no_cache))
+        identity = None if live or args.no_cache else planned.function.task.identity()
+        program = cache.compiled(planned.function, planned.operands, identity)
         began = time.perf_counter()
         solution = jax.device_get(planned.solution(program(*planned.operands)))
         seconds = time.perf_counter() - began

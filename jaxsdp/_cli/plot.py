@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsdp._core.method import Method
-from jaxsdp._core.report import History
+from jaxsdp._driver.method import Method
+from jaxsdp._driver.report import History
 from jaxsdp._files.text import replacing
 
 

@@ -6,11 +6,11 @@ import os
 
 import numpy as np
 
-from jaxsdp._core.structure import Frozen
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.sparse import Sparse
 from jaxsdp._files.sdpa_syntax import Malformed, Table, parse
 from jaxsdp._files.text import PathLike, read_text
-from jaxsdp._front.problem import Problem
-from jaxsdp._front.sparse import Sparse
+from jaxsdp._model.structure import Frozen
 
 
 def _check_ranges(table: Table) -> None:

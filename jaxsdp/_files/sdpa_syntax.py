@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsdp._core import budget
+from jaxsdp._model import budget
 
 _SEPARATORS = str.maketrans(",;(){}[]\t\f\v\xa0\ufeff\u2212", " " * 13 + "-")
 _COMMENT = re.compile(r'[*"#%][^\n]*')

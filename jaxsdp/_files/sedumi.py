@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._core import budget
+from jaxsdp._api.problem import Problem
 from jaxsdp._files import matlab
 from jaxsdp._files.text import PathLike, read_bytes
-from jaxsdp._front.problem import Problem
+from jaxsdp._model import budget
 
 _FIELDS = ("f", "l", "q", "s", "z", "scomplex", "ycomplex")
 _LACKING = {

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from jaxsdp._core import budget
+from jaxsdp._model import budget
 
 PathLike = str | os.PathLike[str]
 

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from jaxsdp._api import checks
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution
+from jaxsdp._api.sparse import Sparse, as_sparse
 from jaxsdp._files.text import PathLike, replacing
-from jaxsdp._front import checks
-from jaxsdp._front.problem import Problem
-from jaxsdp._front.solution import Solution
-from jaxsdp._front.sparse import Sparse, as_sparse
 
 
 def _text(value: complex) -> str:

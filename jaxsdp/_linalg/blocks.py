@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._linalg import dense, lanes, library
+from jaxsdp._linalg import dense, lanes, lapack
+from jaxsdp._runtime.loops import add_up
 
 Tree = TypeVar("Tree")
 
@@ -75,16 +76,16 @@ class Blocks:
 
     @property
     def T(self) -> Blocks:
-        return self.map(library.transpose)
+        return self.map(lapack.transpose)
 
     def sym(self) -> Blocks:
-        return self.map(lambda P: P if len(P) == 1 else (P + library.transpose(P)) / 2)
+        return self.map(lambda P: P if len(P) == 1 else (P + lapack.transpose(P)) / 2)
 
     def sum(self) -> Array:
-        return lanes.add_up(dense.total(P, P.ndim - 1) for P in self)
+        return add_up(dense.total(P, P.ndim - 1) for P in self)
 
     def inner(self, other: Blocks) -> Array:
-        return lanes.add_up(self.map(dense.inner, other))
+        return add_up(self.map(dense.inner, other))
 
     def norm(self) -> Array:
         return jnp.sqrt(self.inner(self))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._linalg import dense, lanes
-from jaxsdp._linalg.target import fenced
+from jaxsdp._linalg import dense
+from jaxsdp._runtime.loops import add_up, slabs
+from jaxsdp._runtime.target import unfused
 
 FAR = 1.25  # longer steps are never taken, so they need not be measured
 _HALVINGS = (6, 11)  # when rough, and when careful
@@ -48,7 +49,7 @@ def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
     def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, half = bracket[0], bracket[1] / 2
         step, pivot = low + half, jnp.ones_like(low)
-        for entry, square in zip(lanes.slabs(diagonal), lanes.slabs(squares), strict=True):
+        for entry, square in zip(slabs(diagonal), slabs(squares), strict=True):
             # Once a pivot is not positive, all later ones are -inf.
             pivot = (
                 1 + step * entry - (step * step * square + tiny) / jnp.where(pivot > 0, pivot, 0)
@@ -63,7 +64,7 @@ def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
 
 def _least_eigenvalue(P: Array) -> Array:
     """In closed form, for orders up to three."""
-    n, mean = len(P), lanes.add_up(P[k, k] for k in range(len(P))) / len(P)
+    n, mean = len(P), add_up(P[k, k] for k in range(len(P))) / len(P)
     if n == 1:
         return mean
     if n == 2:
@@ -87,9 +88,9 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
     if n <= _FORMED_ORDER:
         scaled = factor.forward(factor.forward(direction).swapaxes(0, 1))
         if n <= 3:
-            return fenced(lambda P: 1 / jnp.maximum(-_least_eigenvalue(P), 1 / FAR), scaled)
+            return unfused(lambda P: 1 / jnp.maximum(-_least_eigenvalue(P), 1 / FAR), scaled)
         # Three digits are all that a step length needs.
-        scaled = fenced(
+        scaled = unfused(
             lambda P: jnp.where(jnp.abs(P) < _HUGE, P, jnp.sign(P) * _HUGE).astype(jnp.float32),
             scaled,
         )

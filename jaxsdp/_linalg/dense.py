@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._linalg import lanes, library
-from jaxsdp._linalg.target import fenced, traced_once, without_libraries
+from jaxsdp._linalg import lanes, lapack
+from jaxsdp._runtime.loops import add_up, slabs
+from jaxsdp._runtime.target import traced_once, unfused, without_libraries
 
 LANE_ORDER = 12  # above it, unrolled kernels compile slowly and lose to BLAS
 MIN_LANES = 8
@@ -29,7 +30,7 @@ def product(P: Array, Q: Array) -> Array:
     lane_shape = jnp.broadcast_shapes(P.shape[2:], Q.shape[2:])
     if P.size and Q.size and in_lanes(max(*P.shape[:2], Q.shape[1]), lane_shape):
         return lanes.product(P, Q)
-    return library.product(P, Q)
+    return lapack.product(P, Q)
 
 
 @traced_once(1)
@@ -42,7 +43,7 @@ def total(P: Array, axes: int) -> Array:
         flat = P.reshape(-1, lane_count)
         return (jnp.ones(len(flat), P.dtype) @ flat).reshape(P.shape[axes:])
     for _ in range(axes):
-        P = lanes.add_up(lanes.slabs(P))[0]
+        P = add_up(slabs(P))[0]
     return P
 
 
@@ -54,7 +55,7 @@ def inner(P: Array, Q: Array) -> Array:
     """The sum of P * Q over all axes but the last."""
     if P.shape == Q.shape and P.shape[-1] == 1 and not without_libraries():
         # Fused with the arithmetic that makes its operands, a long sum is ten times slower.
-        return (fenced if P.size > _FUSED_TERMS else operator.call)(jnp.vdot, P, Q)[None]
+        return (unfused if P.size > _FUSED_TERMS else operator.call)(jnp.vdot, P, Q)[None]
     return total(P * Q, max(P.ndim, Q.ndim) - 1)
 
 
@@ -73,7 +74,7 @@ def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
     if 0 < len(v) <= EXPLICIT_ORDER and math.prod(v.shape[1:]) >= MIN_LANES:
         return lanes.matvec(P, v, transposed)
     P = P.swapaxes(0, 1) if transposed else P
-    return fenced(lambda: (P * v).sum(1))
+    return unfused(lambda: (P * v).sum(1))
 
 
 def eigh(P: Array, guess: Array | None = None) -> tuple[Array, Array]:
@@ -81,7 +82,7 @@ def eigh(P: Array, guess: Array | None = None) -> tuple[Array, Array]:
     if len(P) == 1:
         return P[0], jnp.ones_like(P)
     if not in_lanes(len(P), P.shape[2:]):
-        return library.each(library.eigh, P)
+        return lapack.each(lapack.eigh, P)
     if guess is None:
         return lanes.eigh(P, jnp.broadcast_to(lanes.identity_like(P), P.shape))
     return lanes.eigh(product(product(guess.swapaxes(0, 1), P), guess), guess)
@@ -107,7 +108,7 @@ class Cholesky(NamedTuple):
 
     def _substitute(self, B: Array, transposed: bool) -> Array:
         if self.whitener is None:
-            return library.each(lambda U, B: library.solve_upper(U, B, transposed), self.stored, B)
+            return lapack.each(lambda U, B: lapack.solve_upper(U, B, transposed), self.stored, B)
         if B.shape[1] == 1:
             return matvec(self.whitener, B[:, 0], not transposed)[:, None]
         return product(self.whitener if transposed else self.whitener.swapaxes(0, 1), B)
@@ -125,7 +126,7 @@ class Cholesky(NamedTuple):
 
     def inverse(self) -> Array:
         if self.whitener is None:
-            return library.each(library.inverse, self.stored)
+            return lapack.each(lapack.inverse, self.stored)
         return product(self.whitener.swapaxes(0, 1), self.whitener)
 
 
@@ -136,9 +137,9 @@ def cholesky(P: Array, extra: Array | None = None) -> Cholesky:
         return Cholesky(*lanes.cholesky(P if extra is None else P + lanes.identity_like(P) * extra))
 
     def factor(*args: Array) -> Cholesky:
-        U = library.cholesky(*args)
+        U = lapack.cholesky(*args)
         if n > EXPLICIT_ORDER:
             return Cholesky(U, None)
-        return Cholesky(U, library.solve_upper(U, jnp.eye(n, dtype=U.dtype), transposed=True))
+        return Cholesky(U, lapack.solve_upper(U, jnp.eye(n, dtype=U.dtype), transposed=True))
 
-    return library.each(factor, P) if extra is None else library.each(factor, P, extra[None])
+    return lapack.each(factor, P) if extra is None else lapack.each(factor, P, extra[None])

@@ -3,64 +3,16 @@
 They are elementwise over the trailing axes, so each vector lane works on its own matrix.
 """
 
-import functools
-import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._linalg.target import fenced, traced_once
+from jaxsdp._runtime.loops import accumulate
+from jaxsdp._runtime.target import traced_once, unfused
 
-_UNROLLED, _LOOP_WIDTH = 25, 20
 _MAX_SWEEPS = 15
-
-
-def add_up(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
-
-
-def _slab(P: Array, k: int | Array, axis: int) -> Array:
-    if isinstance(k, int):
-        return lax.slice_in_dim(P, k, k + 1, axis=axis)
-    return lax.dynamic_slice_in_dim(P, k, 1, axis, allow_negative_indices=False)
-
-
-def slabs(P: Array) -> list[Array]:
-    """The slices of P along its first axis, which they keep."""
-    return [_slab(P, k, 0) for k in range(len(P))]
-
-
-def accumulate(
-    term: Callable[..., Array],
-    arrays: Sequence[Array],
-    combine: Callable[[Array, Array], Array] = lax.add,
-    axes: Sequence[int] = (0, 0),
-) -> Array:
-    """Combine `term` of the arrays' slices, which keep their axis. Long sums become loops."""
-    count = arrays[0].shape[axes[0]]
-    width = next((w for w in range(_LOOP_WIDTH, 7, -1) if count % w == 0), 16)
-    first = count if count <= _UNROLLED else count % width
-
-    def at(k: int | Array) -> Array:
-        # Each term takes its own slice: a slice with several readers would be copied.
-        return term(*(_slab(x, k, axis) for x, axis in zip(arrays, axes, strict=False)))
-
-    def extend(index: Array, total: Array) -> Array:
-        return functools.reduce(
-            combine, (at(first + index * width + k) for k in range(width)), total
-        )
-
-    if first:
-        total = functools.reduce(combine, map(at, range(first)))
-    else:  # a maximum or minimum may count its first term twice
-        total = jnp.zeros_like(at(0)) if combine is lax.add else at(0)
-    return lax.fori_loop(0, (count - first) // width, extend, total) if count > first else total
-
-
-def unfenced_product(P: Array, Q: Array) -> Array:
-    return accumulate(lax.mul, [P, Q], axes=(1, 0))
 
 
 @traced_once(1, 3)
@@ -75,7 +27,7 @@ def _contracted(P: Array, axis: int, Q: Array, shapes: Sequence[tuple[int, ...]]
 
     # XLA would copy operands with axes of length one from one equivalent layout to another.
     axes = sum(size != 1 for size in P.shape[:axis]), 0
-    return fenced(lambda *both: accumulate(term, both, axes=axes), bare(P, axis), bare(Q, 0))
+    return unfused(lambda *both: accumulate(term, both, axes=axes), bare(P, axis), bare(Q, 0))
 
 
 def product(P: Array, Q: Array) -> Array:
@@ -113,7 +65,7 @@ def cholesky(P: Array) -> tuple[Array, Array]:
         return factors, jnp.where(index == k, 1, row)
 
     def eliminate(k: Array, T: Array) -> Array:
-        factors, row = fenced(pivot_row, k, T)
+        factors, row = unfused(pivot_row, k, T)
         uncleared = ((index != k) | (index[:, None] <= k)).astype(T.dtype)
         return T * uncleared - factors[:, None] * row
 
@@ -152,7 +104,7 @@ def _rotate(state: tuple[Array, Array], partner: Array) -> tuple[tuple[Array, Ar
 
     t = tangent(P)
     c = 1 / jnp.sqrt(1 + t * t)
-    rows = fenced(lambda P, c, t: c[:, None] * (P + t[:, None] * pick(P, partner)), P, c, t)
+    rows = unfused(lambda P, c, t: c[:, None] * (P + t[:, None] * pick(P, partner)), P, c, t)
     return (c * (rows + t * pick(rows, partner, 1)), c * (V + t * pick(V, partner, 1))), None
 
 

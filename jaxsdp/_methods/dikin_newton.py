@@ -1,5 +1,5 @@
 """J.-W. Nie and Y.-X. Yuan, A predictor-corrector algorithm for QSDP combining Dikin-type and
-Newton centering steps (2001), Algorithm 10. Their Algorithm 13 is in `_core/newton.py`."""
+Newton centering steps (2001), Algorithm 10. Their Algorithm 13 is in `_newton/system.py`."""
 
 from __future__ import annotations
 

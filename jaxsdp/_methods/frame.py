@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._core.method import Iterate
-from jaxsdp._core.scaling import Framed, nesterov_todd, with_curvature
-from jaxsdp._core.sdp import Point
+from jaxsdp._cones.scaling import Framed, nesterov_todd, with_curvature
+from jaxsdp._driver.method import Iterate
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import cholesky
+from jaxsdp._model.sdp import Point
 
 # E as a function of t = min(v_i, v_j) / max(v_i, v_j).
 WEIGHTS: dict[str, Callable[[Array], Array] | None] = {

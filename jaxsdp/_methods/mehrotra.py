@@ -14,11 +14,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._core.method import Iterate, Method, Step, paired
-from jaxsdp._core.scaling import Deferred, Framed, Hkm, nesterov_todd, with_curvature
-from jaxsdp._core.sdp import Point
+from jaxsdp._cones.scaling import Deferred, Framed, Hkm, nesterov_todd, with_curvature
+from jaxsdp._driver.method import Iterate, Method, Step, paired
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.boundary import step_to_boundary
+from jaxsdp._model.sdp import Point
 
 _ROUNDING = 20
 _NEGLIGIBLE = 1e-6  # a dual residual this small beside S does not change the primal step

@@ -10,10 +10,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._core.method import Iterate, Method, Step
-from jaxsdp._core.sdp import Sdp
+from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._linalg.blocks import select
 from jaxsdp._methods.frame import Direction, Frame, longest_step
+from jaxsdp._model.sdp import Sdp
 
 LOG_REDUCTION = math.log(1e16)  # the fall of the gap that a theory rule's limit allows for
 ALMOST_ONE = 1 - 1e-4

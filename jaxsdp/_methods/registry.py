@@ -1,6 +1,6 @@
 """Methods by name."""
 
-from jaxsdp._core.method import Method
+from jaxsdp._driver.method import Method
 from jaxsdp._methods.dikin_newton import DikinNewton
 from jaxsdp._methods.mehrotra import Mehrotra
 from jaxsdp._methods.monteiro import LongStep, ShortStep

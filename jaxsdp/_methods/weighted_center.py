@@ -15,18 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._batch.function import Spec, batch_size
-from jaxsdp._core.assembly import assemble, spread
-from jaxsdp._core.equilibrate import with_idle_costs
-from jaxsdp._core.layout import Layout
-from jaxsdp._core.newton import NewtonSystem, Solved
-from jaxsdp._core.program import Program
-from jaxsdp._core.scaling import Framed
-from jaxsdp._core.schur import factor_schur, least_shift
-from jaxsdp._core.sdp import Sdp
+from jaxsdp._cones.scaling import Framed
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import cholesky, dot
 from jaxsdp._methods.search import bisect
+from jaxsdp._model.assembly import assemble, spread
+from jaxsdp._model.equilibrate import penalise_padding
+from jaxsdp._model.layout import Layout
+from jaxsdp._model.sdp import Sdp
+from jaxsdp._newton.schur import factor_schur, least_shift
+from jaxsdp._newton.system import NewtonStep, NewtonSystem
+from jaxsdp._programs.solve import Program
+from jaxsdp._runtime.function import Spec, batch_size
 
 _MAX_STEPS = 200
 _CONVERGED = 1e-9  # the Newton decrement
@@ -65,7 +65,7 @@ def _maximise(sdp: Sdp, W: Blocks, y: Array) -> _State:
         )
         g = sdp.c - sdp.free_map(s.y)
         first = system.once(None, sdp.b - sdp.A.apply(X), g)
-        start = Solved(X + first.dX, first.dy, first.du, None)
+        start = NewtonStep(X + first.dX, first.dy, first.du, None)
         d = system.corrected(start, sdp.b, g, 0 * least, jnp.ones_like(sdp.b))
         gain = jnp.abs((d.dX - X).inner(sdp.A.adjoint(d.dy)))
         decrement, before = jnp.sqrt(gain / least), barrier(s.y)
@@ -100,7 +100,7 @@ class WeightedCenter(Program):
         layout, lane_count = Layout(self.task.structure), batch_size(leaves)
         inputs, _, given = self.task.read(leaves)
         assert given is not None
-        sdp = with_idle_costs(assemble(layout, inputs, None, lane_count))
+        sdp = penalise_padding(assemble(layout, inputs, None, lane_count))
         W = layout.pack(spread(given[2], lane_count))
         W = W + W.identity() * layout.per_piece(lambda group: group.members < 0) * W.largest()
         s = _maximise(sdp, W, spread(given[1], lane_count))
@@ -109,8 +109,8 @@ class WeightedCenter(Program):
         return [self.task.written(x) for x in (*arrays, s.decrement <= 1e3 * _CONVERGED)]
 
     @property
-    def has_substitute(self) -> bool:
+    def has_differentiable_form(self) -> bool:
         return True
 
-    def substitute(self, *leaves: Array) -> list[Array]:
+    def differentiable_form(self, *leaves: Array) -> list[Array]:
         raise NotImplementedError("weighted_center has no derivative. solve(problem, mu=...) has.")

@@ -9,3 +9,5 @@ from jaxsdp.cvxpy._layer import CvxpyLayer
 from jaxsdp.cvxpy._solver import JaxSDP
 
 __all__ = ["CvxpyLayer", "JaxSDP"]
+
+JaxSDP.__module__ = CvxpyLayer.__module__ = __name__  # the name that pickles hold

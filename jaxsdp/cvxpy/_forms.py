@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._core.status import INACCURATE_TOL, Status, is_solved, with_sides_swapped
-from jaxsdp._core.structure import Frozen
-from jaxsdp._front.problem import Problem
-from jaxsdp._front.solution import Solution
-from jaxsdp._front.solve import solve
-from jaxsdp._front.sparse import Sparse
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution
+from jaxsdp._api.solve import solve
+from jaxsdp._api.sparse import Sparse
+from jaxsdp._driver.status import INACCURATE_TOL, Status, is_solved, with_sides_swapped
+from jaxsdp._model.structure import Frozen
 from jaxsdp.cvxpy._program import FAR, WIDE_GAP, Pattern, Values
 
 _ROUNDINGS = 1000

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._core.status import Status, is_solved
-from jaxsdp._front.solution import exportable
-from jaxsdp._front.sparse import concrete
+from jaxsdp._api.solution import exportable
+from jaxsdp._driver.status import Status, is_solved
+from jaxsdp._runtime.concrete import concrete
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import solve_cones, times
 from jaxsdp.cvxpy._maps import Reduction, Selection

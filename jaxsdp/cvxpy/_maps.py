@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._core.status import Status
+from jaxsdp._driver.status import Status
 from jaxsdp.cvxpy._forms import Outcome
 from jaxsdp.cvxpy._program import parameter_vector
 from jaxsdp.cvxpy._solver import JaxSDP

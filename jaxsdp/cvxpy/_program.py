@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._core.structure import Frozen
+from jaxsdp._model.structure import Frozen
 from jaxsdp.cvxpy._cones import Cone, hermitian_basis
 
 FAR = 2

@@ -14,7 +14,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxsdp._core.status import Status
+from jaxsdp._driver.status import Status
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import Outcome, solve_cones
 from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector

@@ -1,0 +1,1 @@
+"""The public functions and records, and the checks of their arguments."""

@@ -1,0 +1,111 @@
+"""Chua's weighted centres, and the analytic centre."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._api import checks
+from jaxsdp._api.plan import plan
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution, exportable
+from jaxsdp._api.solve import solve
+from jaxsdp._driver.status import Status
+from jaxsdp._methods.weighted_center import WeightedCenter
+from jaxsdp._model import real_form
+from jaxsdp._runtime.primitive import call
+
+
+@exportable
+class Center(NamedTuple):
+    X: Any
+    y: Array
+    S: Any
+    u: Array
+    status: Array
+
+
+def analytic_center(problem: Problem, **options: Any) -> Solution:
+    """The feasible point that maximises `log det X`, plus the logs of any inequalities' slacks.
+
+    The objective is ignored. The feasible set must be bounded and have an interior; otherwise
+    the status is not `OPTIMAL`. The result has the shapes of `solve`'s and is differentiable.
+
+    Example:
+        >>> problem = jaxsdp.Problem(np.zeros((2, 2)), np.eye(2)[None], np.ones(1))
+        >>> jaxsdp.analytic_center(problem).X.round(6).tolist()
+        [[0.5, 0.0], [0.0, 0.5]]
+    """
+    p = checks.check(problem)
+    zeros = p.tree.unflatten(np.zeros(x.shape, x.dtype) for x in p.C)
+    free = None if problem.free is None else (np.zeros(p.c.shape, p.c.dtype), p.B)
+    feasibility = Problem(zeros, problem.A, problem.b, inequalities=problem.inequalities, free=free)
+    return solve(feasibility, **{"mu": 1.0, "polish": True, **options})
+
+
+def weighted_center(problem: Problem, W: Any) -> Center:
+    """The strictly feasible primal-dual point that `target_map` sends to `W`.
+
+    Args:
+        problem: Strictly feasible on both sides, without a quadratic term or inequalities.
+        W: Positive definite blocks, in the structure and shapes of `C`.
+
+    Returns:
+        A named tuple of `X`, `y`, `S`, `u` and `status`. It works under `jit` and `vmap`, and has
+        no derivative.
+
+    Example:
+        >>> problem = jaxsdp.Problem(np.eye(2), np.eye(2)[None], np.ones(1))
+        >>> jaxsdp.weighted_center(problem, np.diag([3.0, 1.0])).X.round(6).tolist()
+        [[0.75, 0.0], [0.0, 0.25]]
+    """
+    p = checks.check(problem)
+    if p.quadratic is not None or p.G is not None:
+        raise ValueError("weighted_center takes no quadratic term and no inequalities.")
+    weights = checks.like_blocks(W, "W", p.tree, p.C)
+    for w in weights:
+        if (
+            isinstance(w, np.ndarray)
+            and (w if w.ndim == 1 else np.linalg.eigvalsh(w + w.conj().T)).min() <= 0
+        ):
+            raise ValueError("W must be positive definite.")
+    mean = sum(w.sum() if w.ndim == 1 else w.trace().real for w in weights) / sum(map(len, weights))
+    start = solve(problem, mu=mean, polish=True)
+    planned = plan(problem, "mehrotra", initial=dataclasses.replace(start, S=W))
+    # W may join parts of a block that the data leave independent.
+    structure = dataclasses.replace(planned.function.task.structure, parts=())
+    function = WeightedCenter(dataclasses.replace(planned.function.task, structure=structure))
+    X, y, S, u, converged = (x[0] for x in call(function, *planned.operands))
+    return Center(
+        p.tree.unflatten(real_form.split(X, structure.blocks, dual=False)),
+        y[: len(p.b)],
+        p.tree.unflatten(real_form.split(S, structure.blocks, dual=True)),
+        u,
+        jnp.where((start.status == Status.OPTIMAL) & ~converged, Status.STALLED, start.status),
+    )
+
+
+def target_map(X: Any, S: Any) -> Any:
+    """Chua's target of a positive definite pair: a matrix W with the eigenvalues of `X S`.
+
+    `X`, `S` and the result share one structure of `(n, n)` and `(n,)` blocks.
+
+    Example:
+        >>> jaxsdp.target_map(np.array([1.0, 2.0]), np.array([3.0, 4.0])).tolist()
+        [3.0, 8.0]
+    """
+
+    def one_block(X: Array, S: Array) -> Array:
+        if X.ndim == 1:
+            return jnp.multiply(X, S)
+        lower = jnp.linalg.cholesky(X)
+        products, vectors = jnp.linalg.eigh(lower.conj().T @ S @ lower)
+        basis = jnp.linalg.qr(lower @ vectors[:, ::-1])[0]
+        return (basis * products[None, ::-1]) @ basis.conj().T
+
+    return jax.tree.map(one_block, X, S)

@@ -1,0 +1,154 @@
+"""Check the arguments of a solve, pick its compiled program, and shape that program's outputs."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsdp._api import checks
+from jaxsdp._api.checks import Checked
+from jaxsdp._api.precision import Precision, precision_of
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution
+from jaxsdp._api.sparse import Sparse
+from jaxsdp._api.standard import flat_blocks, standard_form
+from jaxsdp._driver.method import Method
+from jaxsdp._driver.report import History, Table
+from jaxsdp._methods.registry import resolve
+from jaxsdp._model import budget, real_form
+from jaxsdp._model.layout import Layout
+from jaxsdp._model.structure import Structure
+from jaxsdp._programs.solve import Solve
+from jaxsdp._programs.task import Operands, PrimalDual, SolveInfo, Task
+from jaxsdp._runtime.concrete import concrete
+
+_DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+
+
+def _scalar(x: Any, name: str, zero_allowed: bool) -> Any:
+    x = checks.expect_shape(checks.array(x, name, real=True), (), name)
+    if isinstance(x, np.ndarray) and (x < 0 or (x == 0 and not zero_allowed)):
+        raise ValueError(f"{name} must be {'at least' if zero_allowed else 'above'} 0, not {x}.")
+    return x
+
+
+def _refuse_if_too_large(p: Checked) -> None:
+    sizes, dense = [], 0
+    for C, A in zip(p.C, p.A, strict=True):
+        doubled = np.iscomplexobj(C) or np.iscomplexobj(A.values if isinstance(A, Sparse) else A)
+        sizes.append(-len(C) if C.ndim == 1 else len(C) * (1 + doubled))
+        dense += 0 if isinstance(A, Sparse) else C.size * (1 + 3 * doubled)
+    reason = budget.shortage(budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense))
+    if reason:
+        raise ValueError(f"The problem is {reason}.")
+
+
+def _initial(initial: Any, p: Checked, structure: Structure, precision: Precision) -> Any:
+    """The flat X, y, S and u of an earlier solution, or of a point `(X, y, S)`."""
+    z: Any
+    u: Any
+    if isinstance(initial, Solution):
+        X, y, S, z, u = initial.X, initial.y, initial.S, initial.z, initial.u
+    elif isinstance(initial, tuple) and len(initial) == 3:
+        (X, y, S), z, u = initial, np.zeros(len(p.h)), np.zeros(len(p.c))
+    else:
+        raise ValueError("initial must be a Solution, or a tuple (X, y, S).")
+
+    def vector(x: Any, name: str, like: Any) -> Any:
+        label = f"initial.{name}"
+        return precision.floated(checks.expect_shape(checks.vector(x, label), like.shape, label))
+
+    y, z, u = vector(y, "y", p.b), vector(z, "z", p.h), vector(u, "u", p.c)
+    X, S = (
+        flat_blocks(
+            checks.like_blocks(x, f"initial.{name}", p.tree, p.C), structure.blocks, precision, dual
+        )
+        for x, name, dual in ((X, "X", False), (S, "S", True))
+    )
+    spare = np.zeros(structure.m - len(y) - len(z))
+    # The program fills in the slacks of the inequalities.
+    return tuple(map(precision.operand, ([*X, np.zeros(len(z))], [y, -z, spare], [*S, z], [u])))
+
+
+def _solution(results: list[Any], structure: Structure, tree: Any) -> Solution:
+    # Concrete results are cut up on the host: thousands of device slices would take seconds.
+    known = [concrete(x) for x in results]
+    on_host = all(x is not None for x in known)
+    results = [x[0] for x in (known if on_host else results)]  # type: ignore[index]
+    first, second = len(PrimalDual._fields), len(PrimalDual._fields) + len(SolveInfo._fields)
+    answer, verdict = PrimalDual(*results[:first]), SolveInfo(*results[first:second])
+    m, blocks = structure.equations, structure.user_blocks
+    solution = Solution(
+        tree.unflatten(real_form.split(answer.X, blocks, dual=False)),
+        answer.y[:m],
+        tree.unflatten(real_form.split(answer.S, blocks, dual=True)),
+        answer.S[structure.size - structure.inequalities :],
+        answer.u,
+        answer.value,
+        answer.dual_value,
+        *verdict,
+        History(*results[second:]) if results[second:] else None,
+    )
+    return jax.device_put(solution) if on_host else solution
+
+
+class Plan(NamedTuple):
+    function: Solve
+    operands: list[Any]
+    tree: Any  # of the blocks
+
+    def solution(self, results: list[Any]) -> Solution:
+        with jax.numpy_dtype_promotion("standard"):
+            return _solution(results, self.function.task.structure, self.tree)
+
+
+def plan(
+    problem: Problem,
+    method: str | Method,
+    *,
+    tol: Any = None,
+    max_iter: int | None = None,
+    mu: Any = 0.0,
+    initial: Any = None,
+    polish: bool | None = None,
+    table: Table | None = None,
+    history: bool = False,
+    precision: str = "float64",
+) -> Plan:
+    chosen = resolve(method)
+    if precision not in _DEFAULT_TOL:
+        raise ValueError(f"precision must be 'float64' or 'float32', not {precision!r}.")
+    if max_iter is not None and (not isinstance(max_iter, numbers.Integral) or max_iter < 0):
+        raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
+    tol = _scalar(_DEFAULT_TOL[precision] if tol is None else tol, "tol", zero_allowed=False)
+    mu = _scalar(mu, "mu", zero_allowed=True)
+    p = checks.check(problem)
+    if p.quadratic is not None:
+        chosen.check_quadratic()
+    _refuse_if_too_large(p)
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        types = precision_of(p, np.dtype(precision))
+        structure, function, inputs = standard_form(p, types)
+        if not isinstance(mu, np.ndarray) or mu > 0:
+            inputs = inputs._replace(mu=types.operand([mu]))
+        start = None if initial is None else _initial(initial, p, structure, types)
+        leaves, operands = jax.tree.flatten(Operands(inputs, types.operand([tol]), start))
+        task = Task(
+            structure,
+            function,
+            operands,
+            chosen,
+            chosen.iteration_limit(Layout(structure).order) if max_iter is None else int(max_iter),
+            None if polish is None else bool(polish),
+            table,
+            bool(history),
+            isinstance(initial, tuple),
+            types.working,
+            types.result,
+            types.rounding,
+        )
+        return Plan(Solve(task), [x[None] for x in leaves], p.tree)

@@ -1,0 +1,66 @@
+"""The public `solve`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jaxsdp._api.plan import plan
+from jaxsdp._api.problem import Problem
+from jaxsdp._api.solution import Solution
+from jaxsdp._driver.method import Method
+from jaxsdp._driver.report import Table
+from jaxsdp._runtime.primitive import call
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "mehrotra",
+    *,
+    tol: Any = None,
+    max_iter: int | None = None,
+    mu: Any = 0.0,
+    initial: Solution | tuple[Any, Any, Any] | None = None,
+    polish: bool | None = None,
+    verbose: bool = False,
+    history: bool = False,
+    precision: str = "float64",
+) -> Solution:
+    """Solve one problem. For a batch, a derivative or a compiled program, transform this function.
+
+    Args:
+        problem: See `Problem` for the shapes.
+        method: `"mehrotra"`, `"short-step"`, `"long-step"`, `"wide-neighborhood"`,
+            `"self-regular"`, `"dikin-newton"`, `"target-following"`, or a method object.
+        tol: The bound on all six DIMACS errors, on the given and on the equilibrated data.
+            The default is 1e-8, or 1e-4 with `precision="float32"`.
+        max_iter: The default suits the method.
+        mu: Above 0, return the point of the central path with `X S = mu I`. May be traced.
+        initial: A warm start: an earlier `Solution`, or a point `(X, y, S)`.
+        polish: Finish with Newton steps that take `X` from an error near `sqrt(tol)` to rounding
+            level. By default only a solve that is being differentiated is polished.
+        verbose: Print one line per iteration.
+        history: Record each iteration's figures in `Solution.history`.
+        precision: Of the arithmetic, `"float64"` or `"float32"`, whether or not x64 is enabled.
+
+    Raises:
+        ValueError: A shape does not fit, concrete data are not finite, or memory is too small.
+
+    Example:
+        >>> def least_eigenvalue(C):
+        ...     return jaxsdp.solve(jaxsdp.Problem(C, np.eye(2)[None], np.ones(1))).value
+        >>> jax.grad(least_eigenvalue)(jnp.diag(jnp.array([1.0, 2.0]))).round(3).tolist()
+        [[1.0, 0.0], [0.0, 0.0]]
+    """
+    planned = plan(
+        problem,
+        method,
+        tol=tol,
+        max_iter=max_iter,
+        mu=mu,
+        initial=initial,
+        polish=polish,
+        table=Table() if verbose else None,
+        history=history,
+        precision=precision,
+    )
+    return planned.solution(call(planned.function, *planned.operands))

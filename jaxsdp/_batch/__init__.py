@@ -1,1 +1,0 @@
-"""The JAX primitive that turns `vmap` axes into lanes, in a precision of its own."""

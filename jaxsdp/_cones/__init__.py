@@ -1,0 +1,1 @@
+"""One interface for all cones, a module for each, and their product."""

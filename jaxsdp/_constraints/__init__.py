@@ -1,1 +1,0 @@
-"""The constraint map in its dense and sparse forms."""

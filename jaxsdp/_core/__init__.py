@@ -1,1 +1,0 @@
-"""The interior-point machinery that all methods share."""

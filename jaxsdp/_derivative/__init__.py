@@ -1,0 +1,1 @@
+"""The polish, and implicit differentiation."""

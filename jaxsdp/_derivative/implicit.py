@@ -1,0 +1,162 @@
+"""Implicit differentiation of the optimality conditions.
+
+Both rules call themselves, so higher orders are right. The conditions are polynomial in the point
+and the data; the frozen eigenvectors appear only inside the linear solve.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp._derivative.polish import Linearisation
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.dense import dot
+from jaxsdp._model.sdp import Point, Sdp
+
+
+class _Vector(NamedTuple):
+    """A change of (X, y, u, S), or of the dual, primal, free and complementarity equations."""
+
+    first: Blocks
+    rows: Array
+    free: Array
+    last: Blocks
+
+
+def pack(tree: Any) -> Array:
+    return jnp.concatenate(
+        [x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in jax.tree.leaves(tree)]
+    )
+
+
+def unpack(flat: Array, like: Any) -> Any:
+    tree: Any
+    leaves, tree = jax.tree.flatten(like)
+    pieces = jnp.split(flat, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
+    return tree.unflatten(
+        p.reshape(*x.shape[:-1], flat.shape[-1]) for p, x in zip(pieces, leaves, strict=True)
+    )
+
+
+def _jordan(P: Blocks, Q: Blocks) -> Blocks:
+    return P.map(lambda P, Q: jnp.einsum("ik...,kj...->ij...", P, Q), Q).sym()
+
+
+def _point(w: _Vector, tau: float) -> Point:
+    scalar = jnp.full(w.rows.shape[1:], tau, w.rows.dtype)
+    return Point(w.first, w.rows, w.last, w.free, scalar, scalar)
+
+
+def _conditions(sdp: Sdp, w: _Vector) -> _Vector:
+    """The conditions, without the term X S, which does not depend on the data."""
+    r = sdp.residuals(_point(w, 1))
+    centre = w.first.zeros() if sdp.mu is None else w.first.identity() * sdp.centre()
+    return _Vector(r.dual, sdp.masked(r.primal), r.free, centre)
+
+
+def _jacobian(sdp: Sdp, w: _Vector, d: _Vector) -> _Vector:
+    """Minus the derivative of the conditions at w, along d."""
+    dual = sdp.A.adjoint(d.rows) + d.last
+    return _Vector(
+        dual if sdp.Q is None else dual - sdp.Q(d.first),
+        sdp.masked(sdp.primal_map(d.first, d.free)),
+        sdp.free_map(d.rows) if sdp.has_free else d.free,
+        _jordan(d.first, w.last) + _jordan(w.first, d.last),
+    )
+
+
+class _Inverse:
+    """Solves with `_jacobian` and with its transpose, by the one factorisation."""
+
+    def __init__(self, sdp: Sdp, linearisation: Linearisation) -> None:
+        self.sdp, self.linearisation = sdp, linearisation
+        self.Q = sdp.Q or Blocks.zeros
+        self.accuracy = 100 * float(jnp.finfo(sdp.b.dtype).eps)
+
+    def _common_shift(self, R: Blocks) -> Blocks:
+        """The h for which dX = dS = h changes the product X S by R."""
+        V, x, s, _ = self.linearisation
+        weights = (x + s).pairs(lambda a, b: 2 / (a + b + self.accuracy))
+        return self.linearisation.system(self.sdp).scaling._replace(R=V, E=weights).apply(R)  # type: ignore[attr-defined]
+
+    def solve(self, r: _Vector) -> _Vector:
+        A, h, dual = self.sdp.A, self._common_shift(r.last.sym()), r.first.sym()
+        dX, dy, du, _ = self.linearisation.solve(
+            self.sdp,
+            h - self.Q(h) - dual,
+            self.sdp.masked(r.rows - A.apply(h)),
+            r.free,
+            self.accuracy,
+        )
+        return _Vector(dX + h, dy, du, dual + self.Q(dX + h) - A.adjoint(dy))
+
+    def transposed(self, c: _Vector) -> _Vector:
+        A, S = self.sdp.A, c.last.sym()
+        X = c.first.sym() + self.Q(S)
+        Z, dy, du, _ = self.linearisation.solve(
+            self.sdp, X, self.sdp.masked(A.apply(S) - c.rows), -c.free, self.accuracy
+        )
+        return _Vector(S - Z, -dy, -du, self._common_shift(X + Z - self.Q(Z) + A.adjoint(dy)))
+
+
+def differentiable_solution(
+    build: Callable[[Any], Sdp],
+    data: Any,
+    frozen: Sdp,
+    solution: Point,
+    linearisation: Linearisation,
+    solved: Array,
+) -> tuple[Point, Array, Array]:
+    """The solution of `build(data)` and its two objectives, as differentiable functions of `data`.
+
+    `frozen` is the same problem, held constant. Lanes that are not `solved` have zero derivative.
+    """
+    inverse = _Inverse(frozen, linearisation)
+    known = _Vector(solution.X, solution.y, solution.u, solution.S)
+
+    def on_flat(f: Callable[[_Vector], _Vector]) -> Callable[[Array], Array]:
+        # One flat vector, because reverse mode fails on a tree with a leaf that is constant.
+        return lambda flat: pack(f(unpack(flat, known)))
+
+    @jax.custom_jvp
+    def point(data: Any) -> _Vector:
+        return known
+
+    @point.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[_Vector, _Vector]:
+        w, sdp = point(*primals), build(*primals)
+        _, change = jax.jvp(lambda data: _conditions(build(data), w), primals, tangents)
+        flat = lax.custom_linear_solve(
+            on_flat(lambda d: _jacobian(sdp, w, d)),
+            jnp.where(solved, pack(change), 0),
+            lambda _, r: on_flat(inverse.solve)(r),
+            lambda _, c: on_flat(inverse.transposed)(c),
+        )
+        return w, unpack(jnp.where(solved, flat, 0), known)
+
+    def lagrangian(data: Any, w: _Vector) -> Array:
+        sdp, p = build(data), _point(w, 1)
+        return sdp.objectives(p)[0] + dot(p.y, sdp.b - sdp.primal_map(p.X, p.u))
+
+    @jax.custom_jvp
+    def value(data: Any, w: _Vector) -> Array:
+        return lagrangian(data, w)
+
+    @value.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        # The Lagrangian is stationary in the point, so the value needs no linear solve.
+        data, w = primals
+        return value(data, w), jax.jvp(lambda data: lagrangian(data, w), (data,), tangents[:1])[1]
+
+    w = point(data)
+    if frozen.mu is not None:
+        return _point(w, 1), *build(data).objectives(_point(w, 1))
+    optimum = value(data, w)
+    return _point(w, 1), optimum, optimum

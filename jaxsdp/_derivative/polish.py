@@ -1,0 +1,145 @@
+"""Newton's method on the optimality conditions, in the eigenbasis of X - S.
+
+There the linearised complementarity equation is entrywise. The last factorisation is the one that
+derivatives use: an interior-point system is only right for them on the central path.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._cones.scaling import Framed
+from jaxsdp._linalg.blocks import Blocks, select
+from jaxsdp._linalg.dense import dot
+from jaxsdp._model.assembly import probe
+from jaxsdp._model.sdp import Point, Residuals, Sdp
+from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
+from jaxsdp._newton.system import NewtonSystem
+
+_MAX_STEPS = 10
+
+
+def _ridge(like: Array) -> float:
+    """Added to both diagonal blocks. Its square must stay well above the rounding error."""
+    return 7 * float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+class Linearisation(NamedTuple):
+    """The factored conditions at X = V diag(x) V' and S = V diag(s) V'."""
+
+    V: Blocks
+    x: Blocks
+    s: Blocks
+    schur: Schur
+
+    def system(self, sdp: Sdp) -> NewtonSystem:
+        ridge, tiny = _ridge(sdp.b), float(jnp.finfo(sdp.b.dtype).eps) ** 2
+        shift = ridge if sdp.curvature is None else sdp.curvature + ridge
+        x, s = self.x.pairs(jnp.add), self.s.pairs(jnp.add)
+        return NewtonSystem(sdp, Framed(self.V, x / (s + x * shift + tiny)), self.schur, shift)
+
+    def solve(
+        self, sdp: Sdp, F: Blocks, f: Array, g: Array, accuracy: Array | float
+    ) -> tuple[Blocks, Array, Array, Array]:
+        """dX, dy and du from the Newton system, and its relative residual."""
+        size = jnp.sqrt(F.inner(F) + dot(f, f) + dot(g, g))
+        solved, left = self.system(sdp).refined(F, f, g, accuracy * size)
+        return solved.dX, solved.dy, solved.du, left / size
+
+
+def blank_linearisation(sdp: Sdp) -> Linearisation:
+    zero = sdp.C.diagonal().zeros()
+    return Linearisation(sdp.C.identity(), zero, zero, blank_schur(sdp))
+
+
+class Polished(NamedTuple):
+    point: Point
+    linearisation: Linearisation
+    converged: Array  # the residual is at rounding level
+    regular: Array  # X has a derivative there
+
+
+class _State(NamedTuple):
+    trial: Point  # its X holds X - S
+    best: Point
+    least: Array
+    active: Array
+    steps: Array
+    result: Polished
+    finished: Array
+
+
+def _split(sdp: Sdp, values: Blocks) -> tuple[Blocks, Blocks]:
+    """x and s with x - s = values and x s = mu."""
+    if sdp.mu is None:
+        return values.map(lambda z: jnp.maximum(z, 0)), values.map(lambda z: jnp.maximum(-z, 0))
+    mu = sdp.centre()
+    large = values.map(lambda z, mu: (jnp.abs(z) + jnp.sqrt(z * z + 4 * mu)) / 2, mu)
+    small = large.map(lambda large, mu: mu / jnp.where(large > 0, large, 1), mu)
+    positive = values.map(lambda z: z > 0)
+    return positive.map(jnp.where, large, small), positive.map(jnp.where, small, large)
+
+
+def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
+    """Polish `start`, whose tau is 1, in the active lanes. Without `move`, only linearise it."""
+    eps = float(jnp.finfo(sdp.b.dtype).eps)
+    test_direction = probe(sdp.layout, sdp.b)
+
+    def newton_step(state: _State) -> _State:
+        trial = state.trial
+        values, V = trial.X.eigh(state.result.linearisation.V)
+        x, s = _split(sdp, values)
+        X = V.with_eigenvalues(x)
+        point = trial._replace(X=X, S=X - trial.X)
+        r = sdp.residuals(point)
+        r = r._replace(primal=sdp.masked(r.primal))
+        size = jnp.sqrt(r.dual.inner(r.dual) + dot(r.primal, r.primal) + dot(r.free, r.free))
+        rounding = eps * jnp.sqrt(1 + values.inner(values) + dot(point.y, point.y))
+
+        improved = size < state.least
+        converged = size <= 6 * rounding
+        # Newton's first steps may overshoot; once close, no gain means that rounding has won.
+        futile = ~(size < 1e3 * state.least) | ((size > state.least / 2) & (size < 1e4 * rounding))
+        active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & move
+        best, least = select(state.active & improved, (trial, size), (state.best, state.least))
+        at_best = ~active & (~state.active | improved)
+
+        linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
+        M = linearisation.system(sdp).scaling.schur(sdp.A)
+        linearisation = linearisation._replace(
+            schur=factor_schur(sdp, M, least_shift(size), _ridge(size))
+        )
+        # A finished lane solves for a generic change of C instead. That has a solution exactly
+        # when X is unique.
+        r = select(active, r, Residuals(test_direction, 0 * r.primal, 0 * r.free))
+        dX, dy, du, left = linearisation.solve(sdp, -r.dual, r.primal, r.free, eps**0.25)
+        dS = r.dual - sdp.A.adjoint(dy)
+        dS = dS if sdp.Q is None else dS + sdp.Q(dX)
+        moved = trial._replace(X=trial.X + dX - dS, y=trial.y + dy, u=trial.u + du)
+
+        kink = values.map(lambda z, x, s: (x + s < 1e3 * eps**0.75).astype(z.dtype), x, s).sum() > 0
+        result = Polished(point, linearisation, size <= 1e4 * rounding, (left <= eps**0.25) & ~kink)
+        return _State(
+            select(active, moved, best), best, least, active, state.steps + 1, result, at_best.all()
+        )
+
+    first = start._replace(X=start.X - start.S, S=start.S.zeros())
+    blank = Polished(start, blank_linearisation(sdp), active, active)
+    state = _State(
+        first,
+        first,
+        jnp.full_like(start.tau, jnp.inf),
+        active,
+        jnp.int32(0),
+        blank,
+        jnp.array(False),
+    )
+    result = lax.while_loop(
+        lambda s: ~s.finished & (s.steps <= _MAX_STEPS + 1), newton_step, state
+    ).result
+    # Rebuilt from its own eigenvalues, S is semidefinite even where X is far larger.
+    S = result.linearisation.V.with_eigenvalues(result.linearisation.s)
+    return result._replace(point=result.point._replace(S=S))

@@ -1,0 +1,1 @@
+"""The loop: starting, stopping, restarts and history."""

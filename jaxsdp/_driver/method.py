@@ -1,0 +1,133 @@
+"""What the driver gives a method at each iterate, and what it gets back."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones.scaling import Deferred, Scaling
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.dense import EXPLICIT_ORDER, Cholesky, dot
+from jaxsdp._model.sdp import Point, Residuals, Sdp
+from jaxsdp._newton.schur import factor_schur
+from jaxsdp._newton.system import NewtonSystem
+
+
+def paired(X: Array, S: Array) -> list[Array]:
+    """With a new axis for the side. Small blocks share one array, which halves the program."""
+    if len(X) > EXPLICIT_ORDER:
+        return [X[:, :, None], S[:, :, None]]
+    return [jnp.stack([X, S], 2)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Iterate:
+    sdp: Sdp
+    point: Point
+    residuals: Residuals
+    factors: list[list[Cholesky]]  # of each group's X and S, `paired`
+    gap: Array
+    shift: Array  # what the last Schur matrix needed
+    tol: Array
+    accuracy: Array  # the residual that a Newton solve may leave,
+    row_weights: Array  # in a norm with these weights
+    warm: bool  # the run may have begun at a point that the user gave
+
+    @property
+    def X_factor(self) -> list[Cholesky]:
+        return [jax.tree.map(lambda P: P[:, :, 0], pair[0]) for pair in self.factors]
+
+    @property
+    def S_factor(self) -> list[Cholesky]:
+        return [jax.tree.map(lambda P: P[:, :, -1], pair[-1]) for pair in self.factors]
+
+    def system(self, scaling: Scaling) -> NewtonSystem:
+        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift)
+        return NewtonSystem(self.sdp, scaling, schur, self.sdp.curvature)
+
+    def direction(
+        self,
+        system: NewtonSystem,
+        G: Blocks,
+        rate: Array | float,
+        scaled_residual: Blocks | None = None,
+        refine: bool = True,
+        deferred: Deferred | None = None,
+    ) -> Point:
+        """The step with dX + H(dS) = G that removes the share `rate` of all residuals.
+
+        `scaled_residual` is H of the dual residual, if the caller has it.
+        """
+        sdp, r = self.sdp, self.residuals
+        f, g, dual = r.primal * rate, r.free * rate, r.dual * rate
+        if sdp.Q is not None:
+            limit = self.accuracy / self.row_weights.max(0)
+            solved, _ = system.refined(-dual - sdp.Q(G), f - sdp.A.apply(G), g, limit)
+            solved = solved._replace(dX=G + solved.dX)
+            # What conjugate gradients left goes to the dual residual, where later steps remove it.
+            dual = dual + sdp.Q(solved.dX) + solved.F
+        else:
+            start = G - (scaled_residual or system.scaling.apply(r.dual)) * rate
+            solved = system.once(None, f - sdp.A.apply(start), g, deferred)
+            solved = solved._replace(dX=start + solved.dX)
+            if refine:
+                solved = system.corrected(solved, f, g, self.accuracy, self.row_weights)
+        dS = dual - sdp.A.adjoint(solved.dy)
+        zero = jnp.zeros_like(self.gap)
+        return Point(solved.dX, solved.dy, dS, solved.du, zero, zero)
+
+    def embedded(self, fixed: Point, scaling_step: Point, wanted: Array) -> Point:
+        """Let tau move, as the self-dual embedding asks.
+
+        `fixed` is a `direction` whose rate is the share by which it shrinks the gap, with `wanted`
+        for the change of tau kappa. `scaling_step` is `direction(-2 X, 1)`.
+        """
+        p, r = self.point, self.residuals
+
+        def pairing(d: Point) -> Array:
+            return d.X.inner(r.dual) + dot(d.u, r.free) - dot(d.y, r.primal)
+
+        growth = pairing(fixed) / (self.gap + p.tau * p.kappa - pairing(scaling_step))
+        d = fixed.moved(scaling_step, growth, growth).moved(p, growth, growth)
+        return d._replace(kappa=wanted / p.tau - growth * p.kappa)
+
+
+class Step(NamedTuple):
+    direction: Point
+    primal: Array
+    dual: Array
+    measure: Array  # the method's own measure of the iterate that the step leaves
+    shift: Array
+    memory: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(abc.ABC):
+    """A rule for the next step. Instances are hashable: they key the compilation cache."""
+
+    name: ClassVar[str]
+    measure: ClassVar[str]
+    embeds: ClassVar[bool] = True  # it lets tau move, so that the size of the start does not matter
+
+    def patience(self, order: int) -> int:
+        """How many iterations it may take to halve an error, once the errors are small."""
+        return 4
+
+    def iteration_limit(self, order: int) -> int:
+        return 200
+
+    def check_quadratic(self) -> None:  # noqa: B027
+        """Raise if the method does not solve problems with a quadratic term."""
+
+    def blank_memory(self, sdp: Sdp) -> Any:
+        """What the method carries from one iterate to the next, before the first."""
+        return ()
+
+    @abc.abstractmethod
+    def step(self, iterate: Iterate, memory: Any) -> Step:
+        """The step from this iterate."""

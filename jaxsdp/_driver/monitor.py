@@ -1,0 +1,131 @@
+"""Measure a point: its DIMACS errors, its weighted errors, and how near it is to a certificate."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._linalg.blocks import Blocks, largest
+from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._model.equilibrate import Scales
+from jaxsdp._model.sdp import Point, Residuals, Sdp
+from jaxsdp._runtime.target import unfused
+
+
+class Weights(NamedTuple):
+    """What makes errors relative: a factor on each residual, and the least size of the value."""
+
+    rows: Array
+    entries: Blocks
+    free: Array
+    unit: Array
+
+    def tightened(self, other: Weights) -> Weights:
+        return Weights(
+            jnp.maximum(self.rows, other.rows),
+            self.entries.map(jnp.maximum, other.entries),
+            jnp.maximum(self.free, other.free),
+            jnp.minimum(self.unit, other.unit),
+        )
+
+
+class Figures(NamedTuple):
+    """All that the errors of a point are made from. Only `gap` is not divided by tau."""
+
+    residuals: Residuals
+    tau: Array
+    values: Array  # (2, lanes): the two objectives
+    gaps: Array  # (2, lanes): how far their difference, and X S, are from what is wanted
+    gap: Array  # <X, S>
+
+
+def figures(sdp: Sdp, p: Point, residuals: Residuals) -> Figures:
+    (value, dual_value), gap = sdp.objectives(p), p.X.inner(p.S)
+    distance, wanted = gap / p.tau**2, jnp.zeros_like(gap)
+    if sdp.mu is not None:
+        centre = p.X.identity() * sdp.centre()
+        off_centre = ((p.X @ p.S) / p.tau**2 - centre).norm() * math.sqrt(sdp.layout.order)
+        distance, wanted = jnp.where(sdp.mu > 0, off_centre, distance), centre.sum()
+    gaps = jnp.stack([value - dual_value - wanted, distance])
+    return Figures(residuals, p.tau, jnp.stack([value, dual_value]), gaps, gap)
+
+
+def relative_errors(f: Figures, weights: Weights) -> Array:
+    """(4, lanes): the primal and dual residuals, and the two gaps."""
+    r = f.residuals
+    dual, free = r.dual * weights.entries, r.free * weights.free
+    norms = [norm(r.primal * weights.rows), jnp.sqrt(dual.inner(dual) + dot(free, free))]
+    gaps = f.gaps / (weights.unit + jnp.abs(f.values).sum(0))
+    return unfused(lambda: jnp.concatenate([jnp.stack(norms) / f.tau, gaps]))
+
+
+def worst(errors: Array) -> Array:
+    return unfused(lambda: jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)).max(0))
+
+
+class Monitor:
+    """Holds the weights of the DIMACS errors, on the user's data and on the equilibrated data."""
+
+    def __init__(self, user: Sdp, sdp: Sdp, scales: Scales, rounding: float) -> None:
+        self.sdp, self.rounding, self.bounded = sdp, rounding, user.kept
+        is_bound = (np.arange(len(user.b)) >= sdp.layout.structure.equations)[:, None]
+        b_size = jnp.maximum(largest(jnp.where(is_bound, 0, user.b)), jnp.abs(user.b))
+        # The real form of a Hermitian block halves the entries of C and their squared norm.
+        doubling = sdp.layout.per_piece(lambda group: 1.0 + group.hermitian)
+        dual = scales.dual / (1 + jnp.maximum((user.C * doubling).largest(), largest(user.c)))
+        self.user = Weights(
+            scales.primal / (scales.rows * (1 + b_size)),
+            scales.congruence.map(lambda d, w: jnp.sqrt(w) / d, doubling) * dual,
+            dual / scales.free,
+            1 / (scales.primal * scales.dual),
+        )
+        half = jnp.full_like(dual, 0.5)
+        self.both = self.user.tightened(
+            Weights(half / jnp.maximum(jnp.abs(sdp.b), 1), doubling.zeros() + half, half, 2 * half)
+        )
+
+    def every_row(self, f: Figures, residuals: Residuals) -> Figures:
+        """With the rows that were set aside as rounded copies, which `residuals` still has."""
+        rows = residuals.primal
+        rows = rows if self.bounded is None else jnp.where(self.bounded, rows, 0)
+        return f._replace(residuals=residuals._replace(primal=rows))
+
+    def dimacs(self, f: Figures) -> Array:
+        primal, dual, difference, product = relative_errors(f, self.user)
+        zero = jnp.zeros_like(primal)  # X and S are in the cone: they were factored, or built so
+        return jnp.stack([primal, zero, dual, zero, difference, product])
+
+    def certificates(self, p: Point, r: Residuals, scales: Scales) -> Array:
+        """(2, lanes): the residuals of (y, S) and of (X, u) as rays, over what they gain.
+
+        A ray with ratio e shows that the other side has no feasible point within 1 / e, in the
+        units of `scales`. A gain within the data's rounding proves nothing.
+        """
+        sdp, D = self.sdp, scales.congruence
+        rays = ray_residuals(sdp, p, r)
+        dual, free = rays.dual * D, rays.free * scales.free
+        rows = rays.primal * scales.rows * scales.dual
+        primal_square = dot(rows, rows)
+        if sdp.Q is not None:
+            QX = sdp.Q(p.X) * D
+            primal_square = primal_square + QX.inner(QX)
+        squares = jnp.stack([dual.inner(dual) + dot(free, free), primal_square])
+        gains = jnp.stack([dot(sdp.b, p.y), -sdp.C.inner(p.X) - dot(sdp.c, p.u)])
+        diagonal = p.X.diagonal() / (scales.columns * scales.columns)
+        size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
+        real = gains > 10 * self.rounding * jnp.stack([norm(p.y / scales.rows), size])
+        return unfused(lambda: jnp.where(real, jnp.sqrt(squares) / gains, jnp.inf))
+
+
+def ray_residuals(sdp: Sdp, p: Point, r: Residuals) -> Residuals:
+    """A*(y) + S, A(X) + B u and B'y, from the residuals of p."""
+    dual = sdp.C * p.tau - r.dual
+    return Residuals(
+        dual if sdp.Q is None else dual + sdp.Q(p.X),
+        sdp.masked(sdp.b * p.tau - r.primal),
+        sdp.c * p.tau - r.free,
+    )

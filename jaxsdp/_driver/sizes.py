@@ -1,0 +1,197 @@
+"""The size of each row's own terms at a point, and the scales that those sizes suggest.
+
+Equilibration sees only the data. It cannot know that a huge bound never binds, or that a chain of
+modest rows makes the solution huge. An iterate shows both.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._driver.monitor import Figures, Weights
+from jaxsdp._linalg.blocks import Blocks, largest, select
+from jaxsdp._linalg.dense import dot, matvec
+from jaxsdp._model.equilibrate import Scales
+from jaxsdp._model.sdp import Point, Residuals, Sdp
+
+SPREAD = 1e4  # sizes within this factor of each other count as one scale
+OWN_SLACK = 100  # an error against a row's own terms may be this many times the tolerance
+_TIGHTEST_TOL = 1e-9
+_BINDING = 100  # a datum binds if its product with its multiplier is this many gaps
+_NOISE = 50  # roundings of the largest binding datum, below which a datum is taken for zero
+_CANCELLED = 1e-5  # a value is resolved down to this share of its terms
+_ROUNDINGS = 500
+
+
+def _peak(arrays: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.maximum, map(largest, arrays))
+
+
+def _least_scale(data: Sequence[Array], multipliers: Sequence[Array], gap: Array) -> Array:
+    """The size of the smallest data, which also serves rows that have none. 0 if all are zero."""
+    pairs = zip(data, multipliers, strict=True)
+    binding = _peak([jnp.where(x * jnp.abs(y) > _BINDING * gap, x, 0) for x, y in pairs])
+    noise = _NOISE * jnp.finfo(gap.dtype).eps * binding
+    inverse_least = _peak([jnp.where(x > noise, 1 / x, 0) for x in data])
+    return _peak([jnp.where(x * inverse_least <= SPREAD, x, 0) for x in data])
+
+
+def _envelope(X: Blocks) -> Blocks:
+    """A bound on the entries of a semidefinite X."""
+    return X.diagonal().map(lambda d: jnp.sqrt(jnp.abs(d))).pairs(jnp.multiply)
+
+
+def _or_one(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1)
+
+
+class Sizes:
+    """Measured at a point whose tau is 1."""
+
+    def __init__(self, sdp: Sdp, point: Point) -> None:
+        self.sdp, self.point, self._A = sdp, point, sdp.A.entrywise(jnp.abs)
+        X, y, u, B = point.X, jnp.abs(point.y), jnp.abs(point.u), jnp.abs(sdp.B)
+        b, C, c = jnp.abs(sdp.masked(sdp.b)), sdp.C.map(jnp.abs), jnp.abs(sdp.c)
+        self.gap = jnp.abs(X.inner(point.S))
+
+        costs = (C if sdp.idle is None else C - C * sdp.idle).map(lambda C: C.max(0))
+        least_b = _least_scale([b], [y], self.gap)
+        least_c = _least_scale([*costs, c], [*X.diagonal(), u], self.gap)
+        self.least_b, self.least_c = _or_one(least_b), _or_one(least_c)
+        self.is_spread = jnp.minimum(self.least_b, self.least_c) < 1 / SPREAD
+        self.is_spread &= (largest(b) > least_b) | (_peak([*costs, c]) > least_c)
+        self.data = Residuals(
+            C.map(lambda C: jnp.maximum(C, self.least_c)),
+            jnp.maximum(b, self.least_b),
+            jnp.maximum(c, self.least_c),
+        )
+
+        entries, rows = self._A.adjoint(y) + _envelope(point.S), self._A.apply(_envelope(X))
+        self.primal_terms, self.dual_terms = C.inner(X.map(jnp.abs)) + dot(c, u), dot(b, y)
+        self.value_is_zero = (least_b == 0) | (least_c == 0)
+        if sdp.Q is not None:
+            QX = sdp.Q(X)
+            entries, half = entries + QX.map(jnp.abs), jnp.abs(X.inner(QX)) / 2
+            self.primal_terms, self.dual_terms = self.primal_terms + half, self.dual_terms + half
+            self.value_is_zero = (least_b == 0) & (least_c == 0)
+        if sdp.has_free:
+            self.terms = Residuals(entries, rows + matvec(B, u), matvec(B, y, transposed=True))
+        else:
+            self.terms = Residuals(entries, rows, c)
+
+    @property
+    def has_shrunk(self) -> Array:
+        """Whether an objective has fallen far below what the largest data suggest."""
+        return jnp.minimum(self.primal_terms, self.dual_terms) < SPREAD**-0.5
+
+    def _sums(self, share: Array | float) -> Residuals:
+        return jax.tree.map(lambda data, terms: data + share * terms, self.data, self.terms)
+
+    def _value_size(self, f: Figures) -> Array:
+        cancelled = _CANCELLED * jnp.minimum(self.primal_terms, self.dual_terms)
+        size = jnp.abs(f.values).min(0) + cancelled
+        return size if self.sdp.mu is None else size + self.sdp.mu
+
+    def _share(self, tol: Array) -> Array:
+        """The share of a row's terms that their rounding amounts to, over the allowed error."""
+        return _ROUNDINGS * jnp.finfo(tol.dtype).eps / _allowed(tol)
+
+    def judged(self, f: Figures, tol: Array, tried: Array) -> tuple[Array, Array]:
+        """The error against own terms, on the scale of `tol`; and whether more is to be had.
+
+        More is wanted of a row whose terms dwarf its data, and of a value that may or may not be
+        zero. Once that has been `tried`, neither counts as an error.
+        """
+
+        def misses(sizes: Residuals) -> Array:
+            return _peak(jax.tree.leaves(jax.tree.map(jnp.divide, f.residuals, sizes)))
+
+        allowed, least = _allowed(tol), self.least_b * self.least_c
+        gap, value = jnp.abs(f.gaps).max(0), jnp.abs(f.values).min(0)
+        zero = self.value_is_zero | (value + gap <= _NOISE * jnp.finfo(gap.dtype).eps * least)
+        # Variables that have drifted far take the value's digits with them.
+        gap += jnp.finfo(gap.dtype).eps * (self.primal_terms + self.dual_terms)
+        of_value = jnp.where(zero, 0, gap / self._value_size(f))
+        wanting = jnp.maximum(misses(self._sums(self._share(tol))), of_value) > allowed
+        may_be_zero = (value <= 10 * gap) & (tried | (gap <= allowed * least))
+        error = jnp.maximum(misses(self._sums(1)), jnp.where(may_be_zero, 0, of_value)) / OWN_SLACK
+        return jnp.where(error <= _TIGHTEST_TOL, 0, error), wanting
+
+    def weights(self, old: Weights, f: Figures, tol: Array) -> Weights:
+        """With these, `tol` leaves nothing wanting, and asks no more than rounding gives."""
+        sums, margin = self._sums(self._share(tol)), 10 * tol / _allowed(tol)
+        unit = self._value_size(f) + jnp.abs(f.gaps).max(0)
+        new = old.tightened(
+            Weights(
+                margin / sums.primal,
+                sums.dual.map(lambda size: margin / size),
+                margin / sums.free,
+                jnp.where(self.value_is_zero, old.unit, unit),
+            )
+        )
+        return self.attainable(new, tol)
+
+    def attainable(self, weights: Weights, tol: Array) -> Weights:
+        most = tol / (_NOISE * jnp.finfo(tol.dtype).eps)
+        return weights._replace(
+            rows=jnp.minimum(weights.rows, most / self.terms.primal),
+            entries=weights.entries.map(lambda w, t: jnp.minimum(w, most / t), self.terms.dual),
+            free=jnp.minimum(weights.free, most / self.terms.free),
+        )
+
+    def ray_error(self, rays: Residuals, of_dual: Array) -> Array:
+        """The residual of (y, S) as a ray, or of (X, u), against its own terms."""
+        misses = jax.tree.map(lambda r, t: largest(r / _or_one(t)), rays, self.terms)
+        return jnp.where(of_dual, _peak([*misses.dual, misses.free]), misses.primal)
+
+    def _room(self, rows: Array) -> tuple[Blocks, Array]:
+        """How large each variable can be before it outweighs a row of those sizes."""
+        inverse = self.sdp.masked(1 / rows)
+        free = jnp.abs(self.sdp.B * inverse[:, None]).max(0)
+        return self._A.adjoint(inverse).diagonal().map(jnp.reciprocal), 1 / free
+
+    def scales(self, least: Array, boost: Array) -> Scales:
+        """The units in which this point has size one, or in the lanes `least`, the least data.
+
+        Each variable is at least as large as it is here, and as large as its rows and its cost
+        allow. `boost` enlarges the side whose objective lags, which has yet to find its size.
+        """
+        sdp, p = self.sdp, self.point
+        sums = self._sums(1.0 * ~least)
+        unit = jnp.maximum(jnp.maximum(self.primal_terms, self.dual_terms), self.gap)
+        unit = jnp.where(least, self.least_b * self.least_c, unit)
+        primal_lags = ~least & (self.dual_terms > 10 * (self.primal_terms + self.gap))
+
+        def size(now: Array, room: Array, cost: Array) -> Array:
+            by_data = jnp.where(jnp.isinf(room), self.least_b, room) * self.least_c / cost
+            allowed = jnp.where(primal_lags, boost * unit / cost, jnp.minimum(room, unit / cost))
+            return jnp.where(least, by_data, jnp.maximum(jnp.abs(now), allowed))
+
+        room, free_room = self._room(sums.primal)
+        diagonal = p.X.diagonal().map(size, room, sums.dual.diagonal())
+        if sdp.Q is not None:  # it is preconditioned by a multiple of X, so a block has one scale
+            diagonal = diagonal.map(lambda d: jnp.broadcast_to(d.max(0), d.shape))
+        free = size(p.u, free_room, sums.free)
+        squares = sdp.A.entrywise(jnp.square).apply(diagonal.pairs(jnp.multiply))
+        squares += ((sdp.B * free) ** 2).sum(1)
+        rows, one = 1 / jnp.sqrt(_or_one(squares)), jnp.ones_like(unit)
+        found = Scales(rows, diagonal.map(jnp.sqrt), free, one, unit * boost)
+        leaves = jax.tree.leaves(found)
+        sound = jnp.isfinite(_peak([x + 1 / x for x in leaves]))
+        return select(sound, found, jax.tree.map(jnp.ones_like, found))
+
+    def outgrows(self, scales: Scales) -> Array:
+        """Whether the point, or a value that it has resolved, is far from size one in `scales`."""
+        squares, terms = scales.columns * scales.columns, self.primal_terms + self.dual_terms
+        X, S = self.point.X.diagonal() / squares, self.point.S.diagonal() * squares / scales.dual
+        is_small = (SPREAD * terms < scales.dual) & (terms > _BINDING * self.gap)
+        return (_peak([*X, *S, self.point.u / scales.free]) > SPREAD) | is_small
+
+
+def _allowed(tol: Array) -> Array:
+    return OWN_SLACK * jnp.maximum(tol, _TIGHTEST_TOL)

@@ -1,0 +1,98 @@
+"""Starting points, in scaled units."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.dense import cholesky, dot, matvec, product
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._newton.schur import factor_schur, least_shift, shifted_cholesky
+
+_RIDGE = 1e-14
+_EVENNESS = 1e-4  # the weight of even products, beside the dual equation
+
+
+def cold(sdp: Sdp, large: Array | bool = False) -> Point:
+    """A point on the central path of the embedding, large enough to dominate most solutions.
+
+    Without a strictly feasible X the dual optimum may lie at infinity, and the accuracy that can
+    be reached grows with the dual start. So a second attempt starts from a far `large` one.
+    """
+    identity, one = sdp.C.identity(), jnp.ones_like(sdp.b[0])
+    n = max(len(C) for C in sdp.C)
+    primal, dual = one * max(n * min(n / 50, 1), 3), jnp.maximum(sdp.C.norm(), math.sqrt(n))
+    digits = jnp.finfo(one.dtype).precision
+    primal = primal * jnp.where(large, 10 ** (digits / 7.5), 1)
+    dual = dual * jnp.where(large, 10 ** (digits / 3), min(max(n / 10, 1) ** 2, 100))
+    if sdp.mu is not None:
+        growth = jnp.maximum(sdp.mu / (primal * dual), 1) ** 0.5
+        primal, dual = primal * growth, dual * growth
+    y, u = jnp.zeros_like(sdp.b), jnp.zeros_like(sdp.c)
+    return Point(identity * primal, y, identity * dual, u, one, primal * dual)
+
+
+def _slacks(sdp: Sdp, given: Point) -> Blocks:
+    """What the inequalities leave, since a solution does not carry its slacks."""
+    marks = given.X.identity() * sdp.layout.per_piece(lambda group: group.slack)
+    room = sdp.A.adjoint(sdp.masked(sdp.b - sdp.primal_map(given.X, given.u)))
+    squares = sdp.A.adjoint(sdp.A.apply(marks))
+    return marks.map(
+        lambda mark, r, s: jnp.where(mark > 0, jnp.maximum(r / s, 0), 0), room, squares
+    )
+
+
+def _free_variables(sdp: Sdp, given: Point) -> Array:
+    """The u that fits the equations best."""
+    B = sdp.B if sdp.kept is None else sdp.B * sdp.kept[:, None]
+    factor, _ = shifted_cholesky(product(B.swapaxes(0, 1), B), least_shift(given.tau), _RIDGE)
+    return factor.solve(matvec(B, sdp.b - sdp.A.apply(given.X), transposed=True))
+
+
+def _bound_multipliers(sdp: Sdp, given: Point) -> Point:
+    """The z that fit the dual equation best. Where many do, those with the most even products."""
+    marks = sdp.layout.per_piece(lambda group: 1.0 * group.slack)
+    is_bound = (jnp.arange(len(sdp.b)) >= sdp.layout.structure.equations)[:, None]
+    kept = is_bound & (sdp.b == sdp.b) if sdp.kept is None else is_bound & sdp.kept
+    bounds = dataclasses.replace(sdp, kept=kept, c=sdp.c[:0], B=sdp.B[:, :0])
+    slack, identity = _slacks(sdp, given), given.X.identity()
+    mean = given.X.inner(given.S) / (sdp.layout.order - sdp.layout.structure.inequalities)
+    root = identity * (marks * -1 + 1) + slack * _EVENNESS
+    schur = factor_schur(bounds, sdp.A.schur(root, root), least_shift(mean), _RIDGE)
+    misfit = sdp.residuals(given).dual * (marks * -1 + 1) - slack * (_EVENNESS**2 * mean)
+    z = jnp.maximum(-schur.solve(bounds, sdp.A.apply(misfit), bounds.c)[0], 0)
+    return given._replace(y=given.y - z, S=given.S + sdp.A.adjoint(z) * marks)
+
+
+def completed(sdp: Sdp, given: Point) -> Point:
+    """A point (X, y, S), with the free variables and the inequalities' multipliers that fit it."""
+    if sdp.has_free:
+        given = given._replace(u=_free_variables(sdp, given))
+    return _bound_multipliers(sdp, given) if sdp.layout.structure.inequalities else given
+
+
+def warm(sdp: Sdp, given: Point) -> Point:
+    """Back away from the boundary, as far as the new data have made the given point infeasible.
+
+    A strictly feasible point stays where it is.
+    """
+    given = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), given)
+    given = given._replace(y=sdp.masked(given.y))
+    if sdp.layout.structure.inequalities:
+        given = given._replace(X=given.X + _slacks(sdp, given))
+    if sdp.idle is not None:  # what was lent a cost sits on the central path
+        idle, order = given.X.identity() * sdp.idle, sdp.layout.order
+        mean = jnp.abs(given.X.inner(given.S)) / (order - idle.sum())
+        given = given._replace(X=given.X + idle * mean, S=given.S + idle)
+    r = sdp.residuals(given)
+    rows = sdp.masked(r.primal)
+    distance = jnp.sqrt(r.dual.inner(r.dual) + dot(rows, rows) + dot(r.free, r.free))
+    mu = 0.1 * distance + 10 * jnp.finfo(distance.dtype).eps
+    # Near a solution X + S has their common eigenvectors, so this raises each product by about mu.
+    both = given.X + given.S + given.X.identity() * jnp.sqrt(mu)
+    lift = Blocks(cholesky(P).inverse() for P in both).sym() * mu
+    X, S = given.X + lift, given.S + lift
+    return given._replace(X=X, S=S, kappa=X.inner(S) / sdp.layout.order)

@@ -1,1 +1,0 @@
-"""From the user's arrays to the solver's, and back."""

@@ -1,0 +1,1 @@
+"""The standard form, its layout, and equilibration."""

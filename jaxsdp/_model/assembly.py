@@ -1,0 +1,106 @@
+"""Build the standard form from the flat arrays that enter the compiled solve."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._model import real_form
+from jaxsdp._model.layout import Layout
+from jaxsdp._model.sdp import Sdp
+from jaxsdp._runtime.traced import Traced
+
+T = TypeVar("T")
+
+
+class Inputs(NamedTuple, Generic[T]):
+    """The data of a solve. Inside it, each array ends in a lane axis, of length one if shared."""
+
+    C: T
+    dense: T  # (m, entries of the blocks with dense constraints)
+    sparse: T  # the values of Structure.pattern
+    b: T
+    c: T
+    B: T
+    mu: T | None
+    weights: T | None
+    captured: tuple[T, ...]  # the values that a quadratic function closes over
+
+
+def spread(x: Array, lane_count: int) -> Array:
+    return jnp.broadcast_to(x, (*x.shape[:-1], lane_count))
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0) if jnp.issubdtype(x.dtype, jnp.inexact) else x
+
+
+def _inactive(layout: Layout, b: Array) -> Array:
+    return (jnp.arange(len(b)) >= layout.structure.equations)[:, None] & (b == jnp.inf)
+
+
+def is_valid(layout: Layout, inputs: Inputs[Array]) -> Array:
+    """Per lane: nothing is NaN or infinite, but for inactive bounds, and mu is not negative."""
+    inputs = inputs._replace(b=jnp.where(_inactive(layout, inputs.b), 0, inputs.b))
+    checks = [jnp.isfinite(x).all(tuple(range(x.ndim - 1))) for x in jax.tree.leaves(inputs)]
+    if inputs.mu is not None:
+        checks.append(inputs.mu >= 0)
+    return functools.reduce(jnp.logical_and, checks)
+
+
+def _quadratic(
+    layout: Layout, inputs: Inputs[Array], function: Traced | None
+) -> Callable[[Blocks], Blocks] | None:
+    if inputs.weights is not None:
+        weights = layout.pack(inputs.weights)
+        return lambda X: weights * X
+    if function is None:
+        return None
+    blocks, size = layout.structure.user_blocks, layout.structure.size
+
+    def one_lane(captured: tuple[Array, ...], flat: Array) -> Array:
+        results = function(captured, real_form.split(flat, blocks, dual=False))
+        return real_form.joined(results, blocks, size, dual=True).astype(flat.dtype)
+
+    axes = tuple(None if x.shape[-1] == 1 else -1 for x in inputs.captured)
+    captured = tuple(x[..., 0] if x.shape[-1] == 1 else x for x in inputs.captured)
+    return lambda X: layout.pack(jax.vmap(one_lane, (axes, -1), -1)(captured, layout.unpack(X)))
+
+
+def assemble(
+    layout: Layout, inputs: Inputs[Array], function: Traced | None, lane_count: int
+) -> Sdp:
+    """Values that are not finite become zeros, so that they cannot reach other lanes' gradients."""
+    kept = None
+    if layout.structure.inequalities:
+        kept = spread(~_inactive(layout, inputs.b), lane_count)
+    inputs = jax.tree.map(_finite, inputs)
+    C, b, c, B = (spread(x, lane_count) for x in (inputs.C, inputs.b, inputs.c, inputs.B))
+    return Sdp(
+        layout,
+        layout.pack(C),
+        layout.constraints(inputs.dense, inputs.sparse),
+        b,
+        c,
+        B,
+        _quadratic(layout, inputs, function),
+        None if inputs.mu is None else spread(inputs.mu, lane_count),
+        kept,
+    )
+
+
+def probe(layout: Layout, like: Array) -> Blocks:
+    """A fixed matrix with no special structure, other than being Hermitian where blocks are."""
+    structure = layout.structure
+    index = jnp.arange(structure.size, dtype=like.dtype)
+    flat = jnp.sin(1 + index * (2.3 + index % 7))
+    if any(block.kind == "hermitian" for block in structure.blocks):
+        parts = real_form.split(flat, structure.blocks, dual=False)
+        flat = real_form.joined(parts, structure.blocks, structure.size, dual=False)
+    return layout.pack(flat[:, None]).map(lambda P: spread(P, like.shape[-1]))

@@ -1,0 +1,76 @@
+"""What a problem needs in memory: for chunk sizes, and to refuse what cannot fit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from pathlib import Path
+
+import psutil
+
+from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
+from jaxsdp._model.grouping import groups, is_small
+from jaxsdp._model.structure import Structure
+
+# Live copies, fitted to the peak memory of the SDPLIB benchmark.
+_BLOCK_COPIES = 25
+_SCHUR_COPIES = 5
+_ROW_COPIES = 4
+_CACHE_BYTES = 2**21
+_VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
+_MAX_LANES = 128
+
+
+def available_bytes() -> int:
+    """The machine's memory, or its control group's limit if that is lower."""
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)
+
+
+def shortage(needs: Iterable[tuple[float, str]]) -> str | None:
+    """Why the needs, each in bytes with its cause, cannot be met; None if they can."""
+    needs = list(needs)
+    needed, available = sum(size for size, _ in needs), available_bytes()
+    if needed <= available:
+        return None
+    return (
+        f"too large: this needs about {needed / 1e9:.3g} GB of memory, mostly for {max(needs)[1]}, "
+        f"and the machine has {available / 1e9:.3g} GB"
+    )
+
+
+def solver_needs(m: int, sizes: Iterable[int], dense_entries: int = 0) -> list[tuple[float, str]]:
+    """`sizes` are the blocks' orders, negative for nonnegative blocks as in an SDPA file."""
+    sizes = list(sizes)
+    entries = [float(-n if n < 0 else n * n) for n in sizes]
+    biggest = abs(sizes[entries.index(max(entries))])
+    return [
+        (8 * _BLOCK_COPIES * sum(entries), f"the blocks (the largest has order {biggest})"),
+        (8.0 * _SCHUR_COPIES * m * m, f"the Schur matrix of {m} constraints"),
+        (8.0 * _ROW_COPIES * m * dense_entries, f"{m} dense constraint matrices"),
+    ]
+
+
+@functools.lru_cache(maxsize=64)
+def chunk_lanes(structure: Structure) -> int:
+    """As many problems as keep a chunk's working set near the cache, in whole vectors."""
+    m, found = structure.m, groups(structure)
+    numbers = _SCHUR_COPIES * m * m
+    for group in found:
+        n, count = group.members.shape
+        numbers += (
+            n * n * count * (_BLOCK_COPIES + 2 * m * (group.kernel in ("dense", "densified")))
+        )
+    fitting = max(_CACHE_BYTES // (8 * numbers), 1)
+    if is_small(structure):
+        fitting = max(fitting // 2, _VECTOR_LANES)
+    elif max(len(group.members) for group in found) <= LANE_ORDER and fitting >= 2:
+        fitting = max(fitting, 16)
+    elif fitting >= 2:
+        fitting = max(fitting, MIN_LANES)
+    return min(1 << (fitting.bit_length() - 1), _MAX_LANES)

@@ -1,0 +1,193 @@
+"""Scale rows, columns, b and C to unit size, and set aside rows that only rounding tells apart."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._linalg import dense, lanes
+from jaxsdp._linalg.blocks import Blocks, largest
+from jaxsdp._model.assembly import probe
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._operators.base import Constraints, RescaledConstraints
+from jaxsdp._runtime.loops import add_up
+
+_MAX_PASSES = 20
+_TOLERATED = 0.1  # a column this much smaller than its largest row is left alone
+
+
+class Scales(NamedTuple):
+    """With D = diag(columns), the scaled A_i is rows_i D A_i D and the scaled C is D C D / dual.
+
+    The first three depend on the constraint matrices alone, so a batch can share them.
+    """
+
+    rows: Array
+    columns: Blocks
+    free: Array
+    primal: Array
+    dual: Array
+
+    @property
+    def congruence(self) -> Blocks:
+        return self.columns.pairs(jnp.multiply)
+
+    def _point_factors(self) -> Point:
+        D, one = self.congruence, jnp.ones_like(self.primal)
+        S = D.map(lambda d: self.dual / d)
+        return Point(
+            D * self.primal,
+            self.rows * self.dual,
+            S,
+            self.free * self.primal,
+            one,
+            self.primal * self.dual,
+        )
+
+    def to_user(self, point: Point) -> Point:
+        return Point(*(x * f for x, f in zip(point, self._point_factors(), strict=True)))  # type: ignore[operator]
+
+    def from_user(self, point: Point) -> Point:
+        return Point(*(x / f for x, f in zip(point, self._point_factors(), strict=True)))  # type: ignore[operator]
+
+
+def _reciprocal(x: Array) -> Array:
+    return 1 / jnp.where(x > 0, x, 1)
+
+
+def _balance(sdp: Sdp, B: Array) -> tuple[Array, Blocks, Array]:
+    """Ruiz's iteration, with a congruence on the columns so that the cone is unchanged."""
+    A, slack = sdp.A, sdp.layout.per_piece(lambda group: group.slack)
+
+    def row_scales(columns: Blocks, free: Array) -> Array:
+        scaled = A.scaled(jnp.ones((len(B), 1), B.dtype), columns)
+        peaks = [rows.row_peaks() for rows in scaled.groups]
+        return _reciprocal(
+            functools.reduce(jnp.maximum, peaks, jnp.abs(B * free).max(1, initial=0))
+        )
+
+    def lift(peaks: Array, needed: Array) -> Array:
+        return jnp.where((peaks > 0) & ((peaks < _TOLERATED) | needed), 1 / peaks, 1)
+
+    def column_change(peaks: Array, is_slack: Array) -> Array:
+        # A quadratic term is preconditioned by a multiple of X, which a congruence would spoil.
+        if sdp.Q is not None and len(peaks) > 1:
+            return jnp.ones_like(peaks)
+        return jnp.sqrt(lift(peaks, is_slack))
+
+    def improve(state: tuple[Blocks, Array, Array, Array]) -> tuple[Blocks, Array, Array, Array]:
+        columns, free, _, count = state
+        peaks = Blocks(g.column_peaks() for g in A.scaled(rows, columns).groups)
+        change = peaks.map(column_change, slack)
+        free = free * lift(jnp.abs(B * free * rows[:, None]).max(0), jnp.array(False))
+        return columns * change, free, (change - 1).largest().max() > 1e-3, count + 1
+
+    # Slacks take their size from their rows. After this, lifting a column raises no row's peak.
+    real = sdp.layout.per_piece(lambda group: 1.0 * ~group.slack + 0 * group.members)
+    rows = row_scales(real, jnp.ones(B.shape[1:], B.dtype))
+    ones = jnp.ones_like(rows[0])
+    start = real.map(lambda d: jnp.ones_like(d) * ones), jnp.ones_like(B[0]) * ones
+    columns, free, _, _ = lax.while_loop(
+        lambda state: state[2] & (state[3] < _MAX_PASSES),
+        improve,
+        (*start, jnp.array(True), jnp.int32(0)),
+    )
+    squares = [group.row_squares() for group in A.scaled(rows, columns).groups]
+    squares.append(((B * free * rows[:, None]) ** 2).sum(1))
+    return rows * jnp.sqrt(_reciprocal(add_up(squares))), columns, free
+
+
+def _curvature(sdp: Sdp) -> Blocks:
+    assert sdp.Q is not None
+    P = probe(sdp.layout, sdp.b)
+    ratio = P.map(
+        lambda P, QP: dense.total(P * QP, 2) * _reciprocal(dense.total(P * P, 2)), sdp.Q(P)
+    )
+    return ratio.map(jnp.abs)
+
+
+def find_scales(sdp: Sdp, B: Array) -> Scales:
+    """`B` is the free variables' matrix with one lane, if the batch shares it."""
+    rows, columns, free = _balance(sdp, B)
+    D = columns.pairs(jnp.multiply)
+    primal = largest(sdp.b * rows)
+    dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))
+    if sdp.Q is not None:
+        stiffness = (_curvature(sdp) * D * D).largest()
+        primal = jnp.where((primal > 0) | (stiffness == 0), primal, dual * _reciprocal(stiffness))
+        dual = jnp.maximum(dual, stiffness * primal)
+    return Scales(
+        rows, columns, free, jnp.where(primal > 0, primal, 1), jnp.where(dual > 0, dual, 1)
+    )
+
+
+def unit_scales(sdp: Sdp) -> Scales:
+    one = jnp.ones_like(sdp.b[0])
+    return Scales(
+        jnp.ones_like(sdp.b), sdp.C.diagonal().zeros() + 1, jnp.ones_like(sdp.c), one, one
+    )
+
+
+def scaled(sdp: Sdp, scales: Scales) -> Sdp:
+    return _with_scales(sdp, scales, sdp.A.scaled(scales.rows, scales.columns))
+
+
+def rescaled(sdp: Sdp, scales: Scales) -> Sdp:
+    """Like `scaled`, for scales that differ from lane to lane: the batch still shares A."""
+    return _with_scales(sdp, scales, RescaledConstraints(sdp.A, scales.rows, scales.columns))
+
+
+def _with_scales(sdp: Sdp, scales: Scales, A: Any) -> Sdp:
+    D, Q, ratio = scales.congruence, sdp.Q, scales.primal / scales.dual
+    result = Sdp(
+        sdp.layout,
+        sdp.C * D * (1 / scales.dual),
+        A,
+        sdp.b * scales.rows / scales.primal,
+        sdp.c * scales.free / scales.dual,
+        sdp.B * scales.rows[:, None] * scales.free,
+        None if Q is None else lambda X: Q(X * D) * D * ratio,
+        None if sdp.mu is None else sdp.mu / (scales.primal * scales.dual),
+        sdp.kept,
+    )
+    curvature = None if Q is None else _curvature(result)
+    return dataclasses.replace(result, curvature=curvature)
+
+
+def penalise_padding(sdp: Sdp) -> Sdp:
+    """Give a cost to variables that nothing constrains: padding, and inactive bounds' slacks.
+
+    Without one, the central path would not exist.
+    """
+    idle = sdp.layout.per_piece(lambda group: group.members < 0)
+    if sdp.kept is not None:
+        touched = sdp.A.adjoint((~sdp.kept).astype(sdp.b.dtype)).diagonal()
+        slack = sdp.layout.per_piece(lambda group: group.slack)
+        idle = idle.map(lambda pad, t, s: pad | (s & (t != 0)), touched, slack)
+    elif all((group.members >= 0).all() for group in sdp.layout.groups):
+        return sdp
+    return dataclasses.replace(sdp, C=sdp.C + sdp.C.identity() * idle, idle=idle * 1.0)
+
+
+def without_rounded_copies(sdp: Sdp, A: Constraints, B: Array, rounding: float) -> Sdp:
+    """Drop each row that repeats earlier ones, b included, up to the data's own rounding.
+
+    Solved as given, the difference between such rows would be one more, random, constraint.
+    A and B are the scaled matrices, with one lane if the batch shares them.
+    """
+    m, ridge = len(B), max((4 * rounding) ** 2, 100 * float(jnp.finfo(B.dtype).eps))
+    ones = jnp.ones_like(A.groups[0].row_squares()[0])
+    identity = sdp.layout.per_piece(lambda g: 0.0 * g.members).pairs(jnp.add).identity() * ones
+    gram = A.schur(identity, identity) + jnp.einsum("ik...,jk...->ij...", B, B)
+    eye = lanes.identity_like(gram)
+    factor = dense.cholesky(gram + ridge * eye)
+    # Row k of the inverse factor is the combination of rows up to k that is closest to zero.
+    combinations = factor.forward(jnp.broadcast_to(eye, (m, m, gram.shape[-1])))
+    squares = (combinations**2).sum(1)
+    mismatch = jnp.abs((combinations * sdp.b).sum(1))
+    copies = (ridge * squares > 0.5) & (mismatch <= 100 * rounding * jnp.sqrt(squares))
+    return dataclasses.replace(sdp, kept=~copies if sdp.kept is None else sdp.kept & ~copies)

@@ -1,0 +1,172 @@
+"""Decide, from the structure alone, which blocks are stacked and which kernels they get."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxsdp._model.structure import Structure
+from jaxsdp._operators.sparse import Entries
+
+_SMALL_ORDER, _SMALL_ROWS, _SMALL_NUMBERS = 16, 40, 2**13
+_STACKED_ORDER = 32  # sparse blocks above it are solved one by one, unless there are many
+_MANY_BLOCKS = 6
+_STACKED_NUMBERS = 2**25
+_WASTED_NUMBERS = 2**20
+_DISTINCT_ORDERS = 4  # each costs a copy of the program, so more are padded to the sizes below
+_LADDER = np.array([1, 4, 8, 12, 20, 32, 48, 64])
+
+
+class _Pieces(NamedTuple):
+    """Independent cones: whole blocks, parts of blocks, and single nonnegative numbers."""
+
+    block: np.ndarray
+    order: np.ndarray
+    first: np.ndarray  # where each one's indices start in `members`
+    members: np.ndarray  # indices within the block
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Group:
+    """Pieces of one order. A piece's (i, j) is flat[base + members[i] stride + members[j]]."""
+
+    kernel: Literal["dense", "densified", "stacked", "large"]
+    members: np.ndarray  # (order, pieces), with -1 for padding
+    base: np.ndarray
+    dense_base: np.ndarray  # like `base`, among the blocks with dense constraints
+    stride: np.ndarray
+    hermitian: np.ndarray
+    slack: np.ndarray
+    entries: Entries
+    sources: np.ndarray  # the sparse values that fall in this group,
+    targets: np.ndarray  # and the entry that each adds to
+
+
+def is_small(structure: Structure) -> bool:
+    """Whether plain loops over dense data beat both libraries and sparse kernels."""
+    orders = [block.order for block in structure.blocks if block.kind != "nonnegative"]
+    rows = structure.m + structure.free
+    return (
+        max(orders, default=1) <= _SMALL_ORDER
+        and rows <= _SMALL_ROWS
+        and rows * structure.size <= _SMALL_NUMBERS
+    )
+
+
+def _pieces(structure: Structure) -> _Pieces:
+    parts = dict(structure.parts)
+    orders, members = [], []
+    for index, block in enumerate(structure.blocks):
+        if index in parts:
+            label = parts[index].arrays[0]
+        else:
+            label = np.arange(block.order) * (block.kind == "nonnegative")
+        orders.append(np.bincount(label))
+        members.append(np.argsort(label, kind="stable"))
+    order = np.concatenate(orders)
+    owner = np.repeat(np.arange(len(orders)), [len(x) for x in orders])
+    return _Pieces(owner, order, np.cumsum(order) - order, np.concatenate(members))
+
+
+def _padded_orders(order: np.ndarray) -> np.ndarray:
+    small = order <= _LADDER[-1]
+    if len(np.unique(order[small])) <= _DISTINCT_ORDERS:
+        return order
+    rung = np.searchsorted(_LADDER, order)
+    tallest = np.zeros(len(_LADDER) + 1, int)
+    np.maximum.at(tallest, rung, order)
+    return np.where(small, tallest[rung], order)
+
+
+def _sparse_kernels(
+    chosen: np.ndarray, n: int, m: int, row_counts: np.ndarray, entry_counts: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Split sparse pieces of order n by the number of rows that they meet."""
+    numbers = len(chosen) * n * n * row_counts[chosen].max()
+    few = len(chosen) <= _MANY_BLOCKS or numbers > _STACKED_NUMBERS
+    if n > 1 and (len(chosen) == 1 or (n > _STACKED_ORDER and few)):
+        for piece in chosen:
+            rows, entries = row_counts[piece], entry_counts[piece]
+            full = 8 * entries >= m * n * n or (n <= _STACKED_ORDER // 2 and entries > 2 * rows)
+            yield "densified" if full and 4 * rows >= m else "large", np.array([piece])
+        return
+    chosen = chosen[np.argsort(-row_counts[chosen], kind="stable")]
+    while len(chosen):
+        counts = row_counts[chosen]
+        # Scattering a number into the Schur matrix costs as much as about thirty in a product.
+        if m * m * (n * n + 1) < counts[0] ** 2 * (n * n + 30):
+            kernel, cost = "densified", m * m * n * n / 30
+        else:
+            kernel, cost = "stacked", counts[0] ** 2 * (1 + n * n / 30)
+        heavy = np.count_nonzero(2 * counts >= counts[0])
+        taken = heavy if (len(chosen) - heavy) * cost > _WASTED_NUMBERS else len(chosen)
+        yield kernel, np.sort(chosen[:taken])
+        chosen = chosen[taken:]
+
+
+@functools.lru_cache(maxsize=64)
+def groups(structure: Structure) -> tuple[Group, ...]:
+    blocks, m, pieces = structure.blocks, structure.m, _pieces(structure)
+    order = np.array([b.order for b in blocks])
+    dense = np.array([b.dense for b in blocks])
+    stride = np.array([0 if b.kind == "nonnegative" else b.order for b in blocks])
+    hermitian = np.array([b.kind == "hermitian" for b in blocks])
+    dense_sizes = np.diff(structure.offsets) * dense
+    dense_offsets = np.cumsum(dense_sizes) - dense_sizes
+
+    # Number all indices of all blocks in one sequence, and find the piece of each sparse value.
+    start = np.cumsum(order) - order
+    number = np.repeat(start[pieces.block], pieces.order) + pieces.members
+    piece_of, rank_of = np.empty((2, len(number)), int)
+    piece_of[number] = np.repeat(np.arange(len(pieces.order)), pieces.order)
+    rank_of[number] = np.arange(len(number)) - np.repeat(pieces.first, pieces.order)
+    row, flat = structure.pattern.arrays
+    owner = np.searchsorted(structure.offsets, flat, "right") - 1
+    i, j = np.divmod(flat - structure.offsets[owner], order[owner])
+    i = np.where(stride[owner] == 0, j, i)
+    piece = piece_of[start[owner] + i]
+    low, high = np.sort([rank_of[start[owner] + i], rank_of[start[owner] + j]], 0)
+    row_counts = np.bincount(np.unique(piece * m + row) // m, minlength=len(pieces.order))
+    entry_counts = np.bincount(piece, minlength=len(pieces.order))
+
+    def build(kernel: str, chosen: np.ndarray, n: int) -> Group:
+        rank, block = np.arange(n)[:, None], pieces.block[chosen]
+        members = pieces.members.take(pieces.first[chosen] + rank, mode="clip")
+        sources = np.flatnonzero(np.isin(piece, chosen))
+        shape = m, len(chosen), n, n
+        where = row[sources], np.searchsorted(chosen, piece[sources]), low[sources], high[sources]
+        keys, targets = np.unique(np.ravel_multi_index(where, shape), return_inverse=True)
+        keys = keys if len(keys) else np.zeros(1, int)
+        return Group(
+            kernel,  # type: ignore[arg-type]
+            np.where(rank < pieces.order[chosen], members, -1),
+            structure.offsets[block],
+            dense_offsets[block],
+            stride[block],
+            hermitian[block],
+            block >= len(structure.user_blocks),
+            Entries(m, n, len(chosen), *np.unravel_index(keys, shape)),
+            sources,
+            targets,
+        )
+
+    alike = defaultdict(list)
+    for index, key in enumerate(
+        zip(_padded_orders(pieces.order), dense[pieces.block], strict=True)
+    ):
+        alike[key].append(index)
+    result = []
+    for (n, is_dense), indices in alike.items():
+        chosen = np.array(indices)
+        kernels = (
+            [("dense" if is_dense else "densified", chosen)]
+            if is_dense or is_small(structure)
+            else _sparse_kernels(chosen, int(n), m, row_counts, entry_counts)
+        )
+        result += [build(kernel, part, int(n)) for kernel, part in kernels]
+    return tuple(result)

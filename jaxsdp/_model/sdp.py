@@ -1,0 +1,96 @@
+"""A batch of problems in standard form, its points, and their residuals."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.dense import dot, matvec
+from jaxsdp._model.layout import Layout
+from jaxsdp._operators.base import Constraints
+
+
+class Point(NamedTuple):
+    """A point, or a direction, of the self-dual embedding. It stands for (X, y, S, u) / tau."""
+
+    X: Blocks
+    y: Array
+    S: Blocks
+    u: Array
+    tau: Array
+    kappa: Array
+
+    def moved(self, d: Point, primal: Array, dual: Array) -> Point:
+        return Point(
+            self.X + d.X * primal,
+            self.y + d.y * dual,
+            self.S + d.S * dual,
+            self.u + d.u * primal,
+            self.tau + d.tau * primal,
+            self.kappa + d.kappa * dual,
+        )
+
+    def times(self, factor: Array | float) -> Point:
+        return jax.tree.map(lambda x: x * factor, self)
+
+
+class Residuals(NamedTuple):
+    dual: Blocks  # tau C + Q(X) - A*(y) - S
+    primal: Array  # tau b - A(X) - B u
+    free: Array  # tau c - B'y
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sdp:
+    """min <C, X> + <X, Q(X)>/2 + c'u subject to A(X) + B u = b. All but A have every lane."""
+
+    layout: Layout
+    C: Blocks
+    A: Constraints
+    b: Array
+    c: Array
+    B: Array
+    Q: Callable[[Blocks], Blocks] | None
+    mu: Array | None  # the smoothed layer's point on the central path
+    kept: Array | None  # the rows that count, if some may not
+    curvature: Blocks | None = None  # per block, the q for which q X is closest to Q(X)
+    idle: Blocks | None = None  # marks the indices whose cost is only lent to them
+
+    @property
+    def has_free(self) -> bool:
+        return len(self.c) > 0
+
+    def masked(self, rows: Array) -> Array:
+        return rows if self.kept is None else jnp.where(self.kept, rows, 0)
+
+    def primal_map(self, X: Blocks, u: Array) -> Array:
+        return self.A.apply(X) + matvec(self.B, u) if self.has_free else self.A.apply(X)
+
+    def free_map(self, y: Array) -> Array:
+        return matvec(self.B, y, transposed=True) if self.has_free else self.c
+
+    def residuals(self, p: Point) -> Residuals:
+        gradient = self.C * p.tau if self.Q is None else self.C * p.tau + self.Q(p.X)
+        return Residuals(
+            gradient - self.A.adjoint(p.y) - p.S,
+            self.b * p.tau - self.primal_map(p.X, p.u),
+            self.c * p.tau - self.free_map(p.y),
+        )
+
+    def objectives(self, p: Point) -> tuple[Array, Array]:
+        primal, dual = self.C.inner(p.X) + dot(self.c, p.u), dot(self.b, p.y)
+        if self.Q is not None:
+            half = p.X.inner(self.Q(p.X)) / (2 * p.tau)
+            primal, dual = primal + half, dual - half
+        return primal / p.tau, dual / p.tau
+
+    def centre(self) -> Blocks:
+        """X S at the smoothed solution, as one number per block."""
+        assert self.mu is not None
+        return self.layout.per_piece(lambda group: 1 - group.hermitian / 2) * self.mu

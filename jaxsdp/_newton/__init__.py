@@ -1,0 +1,1 @@
+"""The one Newton system: factor, solve and refine."""

@@ -1,0 +1,1 @@
+"""A solve and its derivative, as compiled functions of flat arrays."""

@@ -1,0 +1,88 @@
+"""What goes into a compiled solve, and what comes out."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._driver.method import Method
+from jaxsdp._driver.report import Table
+from jaxsdp._model.assembly import Inputs
+from jaxsdp._model.structure import Structure
+from jaxsdp._runtime.function import Spec
+from jaxsdp._runtime.operand import Operand
+from jaxsdp._runtime.traced import Traced
+
+
+class Operands(NamedTuple):
+    inputs: Inputs[Any]
+    tol: Any
+    initial: tuple[Any, Any, Any, Any] | None  # X, y, S, u
+
+
+class PrimalDual(NamedTuple):
+    """The outputs that have derivatives. X and S are flat."""
+
+    X: Any
+    y: Any
+    S: Any
+    u: Any
+    value: Any
+    dual_value: Any
+
+
+class SolveInfo(NamedTuple):
+    status: Any
+    iterations: Any
+    errors: Any
+    trusted: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that is static about a solve."""
+
+    structure: Structure
+    quadratic: Traced | None
+    operands: Any = dataclasses.field(repr=False)  # the tree structure of Operands
+    method: Method
+    max_iter: int
+    polish: bool | None
+    table: Table | None
+    history: bool
+    completes_start: bool  # the given start lacks z and u
+    dtype: np.dtype  # of the arithmetic
+    result_dtype: np.dtype
+    rounding: float  # of the constraint data
+
+    def identity(self) -> bytes:
+        """The same in every process for equal tasks, and different for all others."""
+        assert self.quadratic is None, "a traced function has no lasting identity"
+        s = self.structure
+        words = repr((self, str(self.operands), s.blocks, s.equations, [k for k, _ in s.parts]))
+        patterns = s.pattern, *(label for _, label in s.parts)
+        return b"".join([words.encode(), *(x.tobytes() for p in patterns for x in p.arrays)])
+
+    def read(self, leaves: Sequence[Array]) -> Operands:
+        """The operands in the working precision, with the batch axis last."""
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x.value(self.dtype), 0, -1),
+            self.operands.unflatten(leaves),
+            is_leaf=lambda x: isinstance(x, Operand),
+        )
+
+    def written(self, x: Array) -> Array:
+        x = jnp.moveaxis(x, -1, 0)
+        return x.astype(self.result_dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    @property
+    def answer_specs(self) -> list[Spec]:
+        s = self.structure
+        shapes = PrimalDual((s.size,), (s.m,), (s.size,), (s.free,), (), ())
+        return [(shape, self.result_dtype) for shape in shapes]

@@ -1,0 +1,29 @@
+"""Tell values that are known now from those that are only known when a program runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def concrete(x: Any) -> np.ndarray | None:
+    """The value of an array, unless it is only known when the program runs."""
+    if isinstance(x, jax.core.Tracer):
+        return None
+    if isinstance(x, jax.Array) and not x.is_fully_addressable:
+        return None
+    return np.asarray(x)
+
+
+def constant_indices(indices: Any) -> np.ndarray | None:
+    """Under `jit`, BCOO's constructor turns constant indices into a tracer of that constant."""
+    for _ in range(4):
+        if not isinstance(indices, jax.core.Tracer):
+            return np.asarray(indices) if isinstance(indices, np.ndarray | jax.Array) else None
+        known = indices.get_const() if hasattr(indices, "get_const") else indices
+        if known is indices:
+            return None
+        indices = known
+    return None

@@ -1,0 +1,52 @@
+"""Sums as unrolled arithmetic or short loops, which XLA vectorises over the trailing axes."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_UNROLLED, _LOOP_WIDTH = 25, 20
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _slab(P: Array, k: int | Array, axis: int) -> Array:
+    if isinstance(k, int):
+        return lax.slice_in_dim(P, k, k + 1, axis=axis)
+    return lax.dynamic_slice_in_dim(P, k, 1, axis, allow_negative_indices=False)
+
+
+def slabs(P: Array) -> list[Array]:
+    """The slices of P along its first axis, which they keep."""
+    return [_slab(P, k, 0) for k in range(len(P))]
+
+
+def accumulate(
+    term: Callable[..., Array],
+    arrays: Sequence[Array],
+    combine: Callable[[Array, Array], Array] = lax.add,
+    axes: Sequence[int] = (0, 0),
+) -> Array:
+    """Combine `term` of the arrays' slices, which keep their axis. Long sums become loops."""
+    count = arrays[0].shape[axes[0]]
+    width = next((w for w in range(_LOOP_WIDTH, 7, -1) if count % w == 0), 16)
+    first = count if count <= _UNROLLED else count % width
+
+    def at(k: int | Array) -> Array:
+        # Each term takes its own slice: a slice with several readers would be copied.
+        return term(*(_slab(x, k, axis) for x, axis in zip(arrays, axes, strict=False)))
+
+    def extend(index: Array, total: Array) -> Array:
+        return functools.reduce(
+            combine, (at(first + index * width + k) for k in range(width)), total
+        )
+
+    if first:
+        total = functools.reduce(combine, map(at, range(first)))
+    else:  # a maximum or minimum may count its first term twice
+        total = jnp.zeros_like(at(0)) if combine is lax.add else at(0)
+    return lax.fori_loop(0, (count - first) // width, extend, total) if count > first else total

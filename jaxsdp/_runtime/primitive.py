@@ -1,0 +1,186 @@
+"""One opaque primitive around every batch function. Each of its rules binds it again.
+
+Being opaque, it can compute in float64 inside a float32 program, fold any nesting of `vmap` into
+one batch, and pick its kernels when the platform is known. It also keeps its derivative rule
+under `scan`, where `custom_jvp` can silently lose second derivatives.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import ad, batching, mlir
+
+from jaxsdp._runtime import internals
+from jaxsdp._runtime.chunks import in_chunks
+from jaxsdp._runtime.compact import compacted
+from jaxsdp._runtime.function import (
+    BatchFunction,
+    Tangent,
+    Transpose,
+    batch_size,
+    chosen,
+    inverted,
+    merged,
+)
+from jaxsdp._runtime.sharding import by_shards, explicit_axes, on_each_device
+from jaxsdp._runtime.target import lowering_for
+
+_primitive = Primitive("jaxsdp")
+_primitive.multiple_results = True
+
+
+def _varying(aval: Any) -> frozenset[Any]:
+    """The mesh axes along which a value differs, inside `shard_map`."""
+    return aval.manual_axis_type.varying
+
+
+def call(function: BatchFunction, *operands: Any) -> list[Array]:
+    axes = [_varying(jax.typeof(x)) for x in operands]
+    everywhere = frozenset().union(*axes)
+    operands = tuple(
+        x if own == everywhere else lax.pcast(x, tuple(everywhere - own), to="varying")
+        for x, own in zip(operands, axes, strict=True)
+    )
+    return _primitive.bind(*operands, function=function)
+
+
+@functools.cache
+def _printing() -> frozenset[Any]:
+    """The effects of a function that prints."""
+    return frozenset(jax.make_jaxpr(lambda: jax.debug.callback(print))().effects)
+
+
+@functools.lru_cache(maxsize=256)
+def standalone(function: BatchFunction) -> Any:
+    """The function as a jitted program of its own, which cannot be nested in another."""
+    bound = functools.partial(_primitive.bind, function=function)
+    return jax.jit(bound, compiler_options=internals.compiler_options())
+
+
+def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
+    # Inside, NaN is how a factorisation reports failure; it is no error of the user's.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return standalone(function)(*operands)
+
+
+def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], set[Any]]:
+    size, first = batch_size(avals), avals[0]
+    results = [
+        first.update(
+            shape=(size, *shape),
+            dtype=dtype,
+            weak_type=False,
+            sharding=first.sharding.update(spec=jax.sharding.PartitionSpec()),
+        )
+        for shape, dtype in function.outputs
+    ]
+    return results, set(_printing()) if function.prints else set()
+
+
+def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> Any:
+    if split := on_each_device(functools.partial(call, function), ctx, function.prints):
+        return mlir.lower_fun(split, multiple_results=True)(ctx, *operands)
+    # An accelerator gets the whole batch at once.
+    lanes = function.lanes if platform == "cpu" else batch_size(ctx.avals_in)
+    local = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in ctx.avals_in]
+    program = functools.partial(in_chunks, function, lanes)
+    if platform == "cpu":
+        program = functools.partial(compacted, program, function.small)
+    run = mlir.lower_fun(program, multiple_results=True)
+    # An export for several platforms hands their index to every function, as a default integer.
+    integer = mlir.ir.IntegerType.get_signless(64 if function.uses_float64 else 32)
+    index_type = mlir.ir.RankedTensorType.get((), integer)
+    indices = tuple(stablehlo.convert(index_type, x) for x in ctx.dim_var_values)
+    with (
+        lowering_for(platform, function.small),
+        jax.enable_x64(function.uses_float64),
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.check_tracer_leaks(False),  # it collects garbage after each of thousands of traces
+    ):
+        return run(ctx.replace(avals_in=local, dim_var_values=indices), *operands)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, function: BatchFunction) -> Any:
+    mask = tuple(
+        not isinstance(t, ad.Zero) and function.is_differentiable(index)
+        for index, t in enumerate(tangents)
+    )
+    if not any(mask):
+        results = call(function, *primals)
+        return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
+    if function.has_differentiable_form:
+        fixed = chosen(primals, inverted(mask))
+        return jax.jvp(
+            lambda *varying: function.differentiable_form(*merged(mask, varying, fixed)),
+            chosen(primals, mask),
+            chosen(tangents, mask),
+        )
+    return call(function, *primals), call(
+        Tangent(function, mask), *primals, *chosen(tangents, mask)
+    )
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, function: BatchFunction) -> list[Any]:
+    mask = tuple(map(ad.is_undefined_primal, operands))
+    given = tuple(not isinstance(c, ad.Zero) for c in cotangents)
+    if not any(given):
+        return [None] * len(operands)
+    avals = [x.aval for x in chosen(operands, mask)]
+    transposed = Transpose(function, mask, tuple((a.shape[1:], a.dtype) for a in avals), given)
+    results = call(transposed, *chosen(operands, inverted(mask)), *chosen(cotangents, given))
+    summed = [
+        x.sum(0, keepdims=True) if a.shape[0] == 1 else x
+        for x, a in zip(results, avals, strict=True)
+    ]
+    return merged(mask, summed, [None] * len(operands))
+
+
+def _fold(operands: Sequence[Array], axes: Sequence[int | None], *, function: BatchFunction) -> Any:
+    """Merge a `vmap` axis into the batch. If its type says that it is sharded, do so by shards."""
+    moved = [
+        x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    ]
+    mapped = [axis is not None for axis in axes]
+    first, run = moved[mapped.index(True)], functools.partial(_folded, function, mapped.index(True))
+    if names := explicit_axes(first, 0):
+        run = jax.jit(by_shards(run, jax.typeof(first).sharding.mesh, names, names, mapped))
+    return run(*moved), [0] * len(function.outputs)
+
+
+def _folded(function: BatchFunction, first_mapped: int, *moved: Array) -> list[Array]:
+    outer = len(moved[first_mapped])
+    inner = next((x.shape[1] for x in moved if x.shape[1] != 1), 1)
+
+    def folded(x: Array) -> Array:
+        if x.shape[:2] == (1, 1):
+            return x[0]
+        return jnp.broadcast_to(x, (outer, inner, *x.shape[2:])).reshape(
+            outer * inner, *x.shape[2:]
+        )
+
+    results = call(function, *map(folded, moved))
+    return [x.reshape(outer, inner, *x.shape[1:]) for x in results]
+
+
+if internals.needs_devices is not None:  # so that the lowering can see the devices
+    internals.needs_devices.add(_primitive)
+_primitive.def_impl(_evaluate)
+_primitive.def_effectful_abstract_eval(_shapes)
+mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _fold

@@ -1,0 +1,63 @@
+"""The platform that a program is being lowered for, and the hints to XLA that depend on it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+_target: ContextVar[tuple[str, bool]] = ContextVar("target", default=("cpu", False))
+
+
+@contextmanager
+def lowering_for(platform: str, small: bool) -> Iterator[None]:
+    token = _target.set((platform, small))
+    try:
+        yield
+    finally:
+        _target.reset(token)
+
+
+def on_cpu() -> bool:
+    return _target.get()[0] == "cpu"
+
+
+def without_libraries() -> bool:
+    """Whether the problem is so small that the whole solve is best compiled as one CPU kernel."""
+    return _target.get() == ("cpu", True)
+
+
+def traced_once(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Reuse a kernel's trace for operands of the same shapes, which shortens the first call."""
+
+    def decorate(f: Callable[..., Any]) -> Callable[..., Any]:
+        numbers = 0, *(k + 1 for k in static)
+        cached = jax.jit(lambda _, *args: f(*args), static_argnums=numbers, inline=True)
+        return functools.wraps(f)(lambda *args: cached(_target.get(), *args))
+
+    return decorate
+
+
+def unfused(f: Callable[..., Any], *args: Any) -> Any:
+    """Evaluate `f(*args)` as a loop of its own.
+
+    XLA's CPU backend otherwise fuses it into its consumers, which recompute it for every use.
+    It cannot fuse across a branch, and the barrier hides which branch is taken.
+    """
+    if not on_cpu():
+        return f(*args)
+    shapes = []
+
+    def taken(*args: Any) -> Any:
+        result = f(*args)
+        shapes.append(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), result))
+        return result
+
+    def never(*args: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, shapes[0] if shapes else jax.eval_shape(f, *args))
+
+    return lax.switch(lax.optimization_barrier(jnp.int32(0)), [taken, never], *args)
