@@ -18,9 +18,9 @@ def _wide(x: Any) -> np.ndarray:
     return x.astype(np.result_type(x, np.float64))
 
 
-def hermitian(M: Any) -> np.ndarray:
+def hermitian(M: Any, cone: Any = None) -> np.ndarray:
     M = _wide(M)
-    return M if M.ndim == 1 else (M + M.conj().T) / 2
+    return M if M.ndim == 1 or cone else (M + M.conj().T) / 2
 
 
 def inner(P: list[Any], Q: list[Any]) -> float:
@@ -31,15 +31,18 @@ def norm(parts: list[Any]) -> float:
     return inner(parts, parts) ** 0.5
 
 
-def least_eigenvalue(parts: list[Any]) -> float:
-    return min((np.linalg.eigvalsh(M) if M.ndim == 2 else M).min(initial=np.inf) for M in parts)
+def _eigenvalues(M: np.ndarray, cone: Any) -> np.ndarray:
+    if cone:
+        return M[..., 0] - np.linalg.norm(M[..., 1:], axis=-1)
+    return np.linalg.eigvalsh(M) if M.ndim == 2 else M
 
 
 class Data:
     """A problem's matrices. Inequalities are rows with the multiplier -z."""
 
     def __init__(self, problem: Any) -> None:
-        self.C, self.b = [hermitian(C) for C in blocks(problem.C)], _wide(problem.b)
+        self.cones = blocks(problem.cones) if problem.cones else [None] * len(blocks(problem.C))
+        self.C, self.b = list(map(hermitian, blocks(problem.C), self.cones)), _wide(problem.b)
         self.rows = [self._flat(A, C) for A, C in zip(blocks(problem.A), self.C, strict=True)]
         self.h, self.c, self.B = np.zeros(0), np.zeros(0), np.zeros((len(self.b), 0))
         if problem.inequalities is not None:
@@ -63,8 +66,12 @@ class Data:
         return sum((A.conj() @ x.ravel()).real for A, x in zip(self.rows, X, strict=True))
 
     def adjoint(self, y: np.ndarray) -> list[np.ndarray]:
-        pairs = zip(self.rows, self.C, strict=True)
-        return [hermitian((A.T @ y).reshape(C.shape)) for A, C in pairs]
+        parts = zip(self.rows, self.C, self.cones, strict=True)
+        return [hermitian((A.T @ y).reshape(C.shape), cone) for A, C, cone in parts]
+
+    def least_eigenvalue(self, parts: list[Any]) -> float:
+        """Of one block for each cone, and then perhaps of nonnegative numbers."""
+        return min(np.min(x, initial=np.inf) for x in map(_eigenvalues, parts, [*self.cones, None]))
 
 
 def _point(solution: Any) -> tuple[Any, ...]:
@@ -87,9 +94,9 @@ def dimacs_errors(problem: Any, solution: Any, Q: Any = None) -> np.ndarray:
     return np.array(
         [
             norm([AX[:m] + d.B @ u - d.b, np.maximum(AX[m:] - d.h, 0)]) / b_size,
-            max(-least_eigenvalue(X), 0) / b_size,
+            max(-d.least_eigenvalue(X), 0) / b_size,
             norm([*residual, d.c - d.B.T @ y]) / c_size,
-            max(-least_eigenvalue([*S, z]), 0) / c_size,
+            max(-d.least_eigenvalue([*S, z]), 0) / c_size,
             (primal - dual) / size,
             inner(X, S) / size,
         ]
@@ -111,12 +118,12 @@ def certificate_error(problem: Any, solution: Any, primal_infeasible: bool) -> f
         gain = d.b @ y - d.h[active] @ z[active]
         residual = [a + s for a, s in zip(d.adjoint(multipliers), S, strict=True)]
         scale = np.abs(multipliers) @ row_sizes + 1e-6 * norm(d.C) + 1e-300
-        miss = max(norm([*residual, d.B.T @ y]), -least_eigenvalue(S)) / scale
+        miss = max(norm([*residual, d.B.T @ y]), -d.least_eigenvalue(S)) / scale
         miss = max(miss, -z.min(initial=0))
     else:
         gain, AX = -inner(d.C, X) - d.c @ u, d.apply(X)
         rows = np.concatenate([AX[:m] + d.B @ u, np.maximum(AX[m:], 0) * active])
-        miss = max(norm([rows / (row_sizes + 1e-300)]), -least_eigenvalue(X)) / norm([*X, u])
+        miss = max(norm([rows / (row_sizes + 1e-300)]), -d.least_eigenvalue(X)) / norm([*X, u])
     return float(max(miss, abs(gain - 1)))
 
 

@@ -1,13 +1,14 @@
 """Random problems whose answers are known because they were planted."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from benchmarks.checks import inner
-from jaxsdp import Problem
+from jaxsdp import Problem, SecondOrder
 
 
 def family(n: int, batch: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -33,6 +34,7 @@ class Shape:
     inequalities: int = 0
     free: int = 0
     sparse: bool = False
+    cones: tuple[tuple[int, ...], ...] = ()  # the shapes of further, second-order blocks
 
 
 @dataclasses.dataclass
@@ -69,6 +71,9 @@ class Planted:
             self.b[:m],
             inequalities=(rows(slice(m, None)), self.b[m:]) if self.shape.inequalities else None,
             free=(self.c, self.B[:m]) if self.shape.free else None,
+            cones=[None] * len(self.shape.sizes) + [SecondOrder()] * len(self.shape.cones)
+            if self.shape.cones
+            else None,
         )
 
 
@@ -87,12 +92,28 @@ def _with_spectrum(basis: np.ndarray | None, values: np.ndarray) -> np.ndarray:
 def _ranks(shape: Shape, rows: int) -> list[int]:
     """Raise ranks in turn while the solution stays unique."""
     ranks, room = [0] * len(shape.sizes), rows - shape.free
-    for _ in range(max(int(abs(size)) for size in shape.sizes)):
+    for _ in range(max((int(abs(size)) for size in shape.sizes), default=0)):
         for k, size in enumerate(shape.sizes):
             cost = 1 if size.real < 0 else (2 * ranks[k] + 1 if size.imag else ranks[k] + 1)
             if cost <= room and ranks[k] < abs(size) - (len(ranks) > 1 or abs(size) > 1):
                 ranks[k], room = ranks[k] + 1, room - cost
     return ranks
+
+
+def _conic_pair(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[Any, Any, int]:
+    """Complementary x and s, and how many rows it takes to pin x down.
+
+    In turn, a cone has both on its boundary, x at its tip, and x in its interior.
+    """
+    q = shape[-1]
+    turn = np.arange(math.prod(shape[:-1])).reshape(*shape[:-1], 1) % 3 if q > 1 else np.ones(shape)
+    u = rng.standard_normal(shape) * (np.arange(q) > 0)
+    u /= np.linalg.norm(u, axis=-1, keepdims=True) + (q == 1)
+    first, second = (
+        rng.uniform(0.5, 2, turn.shape) * (np.eye(q)[0] + sign * u) for sign in (1, -1)
+    )
+    x, s = first * (turn != 1) + second * (turn == 2), first * (turn == 1) + second * (turn != 2)
+    return x, s, int((turn == 0).sum() + q * (turn == 2).sum())
 
 
 def planted(seed: int, shape: Shape, outcome: str = "optimal", small: float = 1.0) -> Planted:
@@ -104,7 +125,9 @@ def planted(seed: int, shape: Shape, outcome: str = "optimal", small: float = 1.
     m, rows = shape.m, shape.m + shape.inequalities
     binding = np.arange(shape.inequalities) % 2 == 0
     X, S, identity = [], [], []
-    for size, rank in zip(shape.sizes, _ranks(shape, m + binding.sum()), strict=True):
+    conic = [_conic_pair(rng, block) for block in shape.cones]
+    room = m + binding.sum() - sum(used for *_, used in conic)
+    for size, rank in zip(shape.sizes, _ranks(shape, room), strict=True):
         n = int(abs(size))
         basis = None if size.real < 0 else np.linalg.eigh(_random(rng, size))[1]
         values = rng.uniform(0.5, 2, n)
@@ -113,6 +136,11 @@ def planted(seed: int, shape: Shape, outcome: str = "optimal", small: float = 1.
         S.append(_with_spectrum(basis, values * (np.arange(n) >= rank)))
         identity.append(_with_spectrum(basis, np.ones(n)))
     A = [_random(rng, size, rows) for size in shape.sizes]
+    for x, s, _ in conic:
+        X.append(x)
+        S.append(s)
+        identity.append(np.broadcast_to(np.eye(x.shape[-1])[0], x.shape))
+        A.append(rng.standard_normal((rows, *x.shape)))
     B = rng.standard_normal((rows, shape.free)) * (np.arange(rows) < m)[:, None]
     y = np.concatenate([rng.standard_normal(m), -rng.uniform(0.5, 2, len(binding)) * binding])
     u, slack = rng.standard_normal(shape.free), np.concatenate([np.zeros(m), 1.0 * ~binding])
@@ -162,7 +190,12 @@ def disguised(p: Planted, how: str, seed: int) -> Planted:
         order = np.concatenate([rng.integers(m, size=2), rows])
         return _with_rows(p, order, np.concatenate([factors, np.ones(len(rows))]))
     C, A = [], []
-    for cost, a in zip(p.C, p.A, strict=True):
+    for k, (cost, a) in enumerate(zip(p.C, p.A, strict=True)):
+        if k >= len(p.shape.sizes):  # a second-order cone can only be scaled as a whole
+            factor = 10 ** (rng.uniform(-3, 3, (*cost.shape[:-1], 1)) * (how == "congruent"))
+            C.append(cost * factor)
+            A.append(a * factor)
+            continue
         n = len(cost)
         d = 10 ** rng.uniform(-3, 3, n) if how == "congruent" else np.ones(n)
         index = rng.permutation(n) if how == "reordered" else np.arange(n)

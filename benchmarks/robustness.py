@@ -20,6 +20,8 @@ SHAPES = [
     Shape((4, 4, -3), 7, inequalities=3),
     Shape((3j, 2), 5, inequalities=2, free=2, sparse=True),
     Shape((14, -4), 12, sparse=True),
+    Shape((3, -2), 12, inequalities=2, free=1, cones=((4, 3), (7,))),
+    Shape((), 20, sparse=True, cones=((6, 4), (40,), (2,))),
 ]
 EXPECTED = {np.inf: Status.PRIMAL_INFEASIBLE, -np.inf: Status.DUAL_INFEASIBLE}
 

@@ -3,6 +3,7 @@
 from jaxsdp._api import stored as _stored
 from jaxsdp._api.centers import Center as Center
 from jaxsdp._api.centers import analytic_center, target_map, weighted_center
+from jaxsdp._api.cones import SecondOrder
 from jaxsdp._api.lmi import LmiSolution as LmiSolution
 from jaxsdp._api.lmi import solve_lmi
 from jaxsdp._api.parallel import parallel_map
@@ -26,6 +27,7 @@ __all__ = [
     "DikinNewton",
     "LongStep",
     "Problem",
+    "SecondOrder",
     "SelfRegular",
     "ShortStep",
     "Solution",

@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -25,12 +24,8 @@ from jaxsdp import (
     solve,
 )
 from jaxsdp._api.plan import plan
-from jaxsdp._driver import start
-from jaxsdp._driver.iteration import Goal, Iteration
-from jaxsdp._driver.monitor import Monitor
 from jaxsdp._methods.registry import METHODS
-from jaxsdp._model import equilibrate
-from jaxsdp._programs.solve import prepare
+from jaxsdp._programs.prepare import driver_for
 
 NAMED = [name for name in METHODS if name != "mehrotra"]
 ORDER = 3
@@ -59,23 +54,11 @@ class Visit:
 def visits(method):
     """The driver's iterates, one at a time, until the gap has fallen by REDUCTION."""
     C, A, b = family(ORDER, 1)
-    planned = plan(Problem(C[0], A, b), method)
-    task, one = planned.function.task, jnp.ones(1)
+    planned = plan(Problem(C[0], A, b), method, tol=1e-12, max_iter=10**6)
+    task = planned.function.task
 
     def driver():
-        user, sdp, scales = prepare(task, task.read(planned.operands).inputs, 1)
-        monitor = Monitor(user, sdp, scales, task.rounding)
-        return Iteration(sdp, monitor, method, 10**6, False, None, 0)
-
-    def begin():
-        d = driver()
-        point = start.cold(d.sdp)
-        return d.begin(point, one > 0, jnp.zeros(1, jnp.int32), None)
-
-    def step(state):
-        d = driver()
-        goal = Goal(1e-12 * one, d.monitor.both, equilibrate.unit_scales(d.sdp), one < 0)
-        return d.iterate(state, goal)
+        return driver_for(task, task.read(planned.operands), 1, False, 0)[0]
 
     def pair(p):
         return [
@@ -83,22 +66,14 @@ def visits(method):
             for M, t in ((p.X, p.tau), (p.S, p.kappa))
         ]
 
-    state, iterate, found = (
-        jax.jit(begin)(),
-        jax.jit(step),
-        [],
-    )
+    state, found = jax.jit(lambda: driver().init())(), []
+    step = jax.jit(lambda state: driver().iteration.iterate(*state[:2]))
     while not found or found[-1].mu > found[0].mu / REDUCTION:
-        state = jax.device_get(iterate(state))
-        assert state.active.all()
-        found.append(
-            Visit(
-                *pair(state.point),
-                *pair(state.step.direction),
-                state.step.primal[0],
-                state.step.memory[1],
-            )
-        )
+        state = state._replace(attempt=step(state))
+        point, planned_step, active = jax.device_get(state.attempt[:3])
+        assert active.all()
+        matrices = *pair(point), *pair(planned_step.direction)
+        found.append(Visit(*matrices, planned_step.primal[0], planned_step.memory[1]))
     return found
 
 

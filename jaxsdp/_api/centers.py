@@ -44,7 +44,14 @@ def analytic_center(problem: Problem, **options: Any) -> Solution:
     p = checks.check(problem)
     zeros = p.tree.unflatten(np.zeros(x.shape, x.dtype) for x in p.C)
     free = None if problem.free is None else (np.zeros(p.c.shape, p.c.dtype), p.B)
-    feasibility = Problem(zeros, problem.A, problem.b, inequalities=problem.inequalities, free=free)
+    feasibility = Problem(
+        zeros,
+        problem.A,
+        problem.b,
+        inequalities=problem.inequalities,
+        free=free,
+        cones=problem.cones,
+    )
     return solve(feasibility, **{"mu": 1.0, "polish": True, **options})
 
 
@@ -52,7 +59,8 @@ def weighted_center(problem: Problem, W: Any) -> Center:
     """The strictly feasible primal-dual point that `target_map` sends to `W`.
 
     Args:
-        problem: Strictly feasible on both sides, without a quadratic term or inequalities.
+        problem: Strictly feasible on both sides, with no quadratic term, inequalities or
+            second-order cones.
         W: Positive definite blocks, in the structure and shapes of `C`.
 
     Returns:
@@ -65,8 +73,10 @@ def weighted_center(problem: Problem, W: Any) -> Center:
         [[0.75, 0.0], [0.0, 0.25]]
     """
     p = checks.check(problem)
-    if p.quadratic is not None or p.G is not None:
-        raise ValueError("weighted_center takes no quadratic term and no inequalities.")
+    if p.quadratic is not None or p.G is not None or any(p.is_conic):
+        raise ValueError(
+            "weighted_center takes no quadratic term, inequalities or second-order cones."
+        )
     weights = checks.like_blocks(W, "W", p.tree, p.C)
     for w in weights:
         if (

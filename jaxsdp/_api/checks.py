@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp._api import sparse
+from jaxsdp._api.cones import SecondOrder
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.sparse import Sparse
 from jaxsdp._runtime.concrete import concrete
@@ -23,6 +24,7 @@ class Checked:
     """The parts of a problem, with blocks as lists. Concrete arrays are NumPy arrays."""
 
     tree: Any
+    is_conic: list[bool]  # for each block: it holds second-order cones
     C: list[Any]
     A: list[Any]
     b: Any
@@ -115,18 +117,43 @@ def named_blocks(tree: Any, name: str, like: Any = None) -> tuple[list[tuple[str
     return [(name + jax.tree_util.keystr(path), x) for path, x in paths], found
 
 
-def _cost(name: str, x: Any) -> Any:
-    x = densified(array(x, name))
+def _conic_blocks(cones: Any, named: list[tuple[str, Any]]) -> list[bool]:
+    if cones is None:
+        return [False] * len(named)
+    paths = jax.tree.leaves_with_path(cones, lambda x: x is None or isinstance(x, SecondOrder))
+    entries = {jax.tree_util.keystr(path): x for path, x in paths}
+    for path, x in entries.items():
+        if x is not None and not isinstance(x, SecondOrder):
+            raise ValueError(f"cones{path} must be jaxsdp.SecondOrder() or None, not {x!r}.")
+    if [f"C{path}" for path in entries] != [name for name, _ in named]:
+        raise ValueError(
+            f"cones must have the block structure of C, with None where a block's shape decides: "
+            f"found {cones!r} for {len(named)} blocks."
+        )
+    return [x is not None for x in entries.values()]
+
+
+def _cost(name: str, x: Any, is_conic: bool) -> Any:
+    x = densified(array(x, name, real=is_conic))
+    if is_conic:
+        if x.ndim not in (1, 2) or not x.size:
+            raise ValueError(
+                f"{name} has shape {x.shape}, expected (q,) or (k, q) for second-order cones."
+                + _VMAP_HINT * (x.ndim > 2)
+            )
+        return x
     if x.ndim not in (1, 2) or len(set(x.shape)) != 1 or not x.size:
         hint = _VMAP_HINT if x.ndim > 1 and x.size else ""
         raise ValueError(f"{name} has shape {x.shape}, expected (n, n) or (n,) with n >= 1.{hint}")
     return x
 
 
-def _rows(tree: Any, name: str, like: Any, C: list[Any], count: int, counted_by: str) -> list[Any]:
+def _rows(
+    tree: Any, name: str, like: Any, C: list[Any], is_conic: list[bool], count: int, counted_by: str
+) -> list[Any]:
     rows = []
-    for (label, x), cost in zip(named_blocks(tree, name, like)[0], C, strict=True):
-        x = array(x, label, real=cost.ndim == 1)
+    for (label, x), cost, conic in zip(named_blocks(tree, name, like)[0], C, is_conic, strict=True):
+        x = array(x, label, real=cost.ndim == 1 or conic)
         why = f" for {count} entries of {counted_by} and a block of shape {cost.shape}"
         flat = isinstance(x, Sparse) and len(x.shape) == 2
         expect_shape(x, (count, cost.size) if flat else (count, *cost.shape), label, why)
@@ -144,7 +171,7 @@ def like_blocks(tree: Any, name: str, like: Any, C: list[Any], real: bool = Fals
     ]
 
 
-def _quadratic(q: Any, tree: Any, C: list[Any]) -> Any:
+def _quadratic(q: Any, tree: Any, C: list[Any], is_conic: list[bool]) -> Any:
     if q is None or callable(q):
         return q
     if jax.tree_util.all_leaves([q]) and np.ndim(q) == 0:
@@ -153,7 +180,8 @@ def _quadratic(q: Any, tree: Any, C: list[Any]) -> Any:
         weights = [xp.broadcast_to(q, x.shape) for x in C]
     else:
         weights = like_blocks(q, "quadratic", tree, C, real=True)
-    if any(isinstance(w, np.ndarray) and (w + w.T < 0).any() for w in weights):
+    known = [(w, c) for w, c in zip(weights, is_conic, strict=True) if isinstance(w, np.ndarray)]
+    if any(((w if conic else w + w.T) < 0).any() for w, conic in known):
         raise ValueError("quadratic has a negative weight, so the objective is not convex.")
     return weights
 
@@ -167,23 +195,25 @@ def pair(x: Any, name: str, form: str) -> tuple[Any, Any]:
 def check(problem: Problem) -> Checked:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a jaxsdp.Problem, found {type(problem).__name__}.")
-    costs, rows, b, quadratic, inequalities, free = problem._children
+    costs, rows, b, quadratic, inequalities, free, cones = problem._children
     named, tree = named_blocks(costs, "C")
     if not named:
         raise ValueError("C has no blocks.")
-    C = [_cost(name, x) for name, x in named]
+    is_conic = _conic_blocks(cones, named)
+    C = [_cost(*block, conic) for block, conic in zip(named, is_conic, strict=True)]
     for (name, _), x in zip(named, C, strict=True):
         if x.ndim == 1 and jnp.iscomplexobj(x):
             raise ValueError(f"{name} is a block of nonnegative numbers, so it must be real.")
     b = vector(b, "b")
-    A = _rows(rows, "A", tree, C, len(b), "b")
+    A = _rows(rows, "A", tree, C, is_conic, len(b), "b")
     G, h, c, B = None, np.zeros(0, bool), np.zeros(0, bool), np.zeros((len(b), 0), bool)
     if inequalities is not None:
         G, h = pair(inequalities, "inequalities", "(G, h)")
         h = vector(h, "h", allow_inf=True)
-        G = _rows(G, "G", tree, C, len(h), "h")
+        G = _rows(G, "G", tree, C, is_conic, len(h), "h")
     if free is not None:
         c, B = pair(free, "free", "(c, B)")
         c = vector(c, "c")
         B = expect_shape(densified(array(B, "B", real=True)), (len(b), len(c)), "B")
-    return Checked(tree, C, A, b, _quadratic(quadratic, tree, C), G if len(h) else None, h, c, B)
+    quadratic = _quadratic(quadratic, tree, C, is_conic)
+    return Checked(tree, is_conic, C, A, b, quadratic, G if len(h) else None, h, c, B)

@@ -37,9 +37,9 @@ def _scalar(x: Any, name: str, zero_allowed: bool) -> Any:
 
 def _refuse_if_too_large(p: Checked) -> None:
     sizes, dense = [], 0
-    for C, A in zip(p.C, p.A, strict=True):
+    for C, A, is_conic in zip(p.C, p.A, p.is_conic, strict=True):
         doubled = np.iscomplexobj(C) or np.iscomplexobj(A.values if isinstance(A, Sparse) else A)
-        sizes.append(-len(C) if C.ndim == 1 else len(C) * (1 + doubled))
+        sizes.append(-C.size if C.ndim == 1 or is_conic else len(C) * (1 + doubled))
         dense += 0 if isinstance(A, Sparse) else C.size * (1 + 3 * doubled)
     reason = budget.shortage(budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense))
     if reason:
@@ -142,7 +142,9 @@ def plan(
             function,
             operands,
             chosen,
-            chosen.iteration_limit(Layout(structure).order) if max_iter is None else int(max_iter),
+            chosen.iteration_limit(Layout(structure).cone.degree)
+            if max_iter is None
+            else int(max_iter),
             None if polish is None else bool(polish),
             table,
             bool(history),

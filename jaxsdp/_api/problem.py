@@ -8,7 +8,7 @@ import jax
 
 from jaxsdp._api import sparse
 
-_FIELDS = ("C", "A", "b", "quadratic", "inequalities", "free")
+_FIELDS = ("C", "A", "b", "quadratic", "inequalities", "free", "cones")
 
 
 def _field(index: int) -> property:
@@ -20,7 +20,7 @@ class Problem:
     """A semidefinite program, as a pytree:
 
         minimise    <C, X> + 1/2 <X, Q(X)> + c'u
-        subject to  <A_i, X> + (B u)_i = b_i,   <G_j, X> <= h_j,   X positive semidefinite
+        subject to  <A_i, X> + (B u)_i = b_i,   <G_j, X> <= h_j,   X in its cones
 
     Only the symmetric (Hermitian) part of a matrix counts. Shapes are checked by `solve`, so a
     `Problem` can also hold a batch, or the axes of one.
@@ -35,6 +35,8 @@ class Problem:
             self-adjoint, positive semidefinite function of `X`.
         inequalities: `(G, h)`, with `G` like `A` and `h` of shape `(p,)`. `h = inf` is no bound.
         free: `(c, B)` of shapes `(k,)` and `(m, k)`.
+        cones: The structure of `C`, with `SecondOrder()` for each block of second-order cones, and
+            None for each block whose shape decides.
 
     Example:
         >>> problem = jaxsdp.Problem(np.diag([2.0, 3.0]), A=np.eye(2)[None], b=np.ones(1))
@@ -51,12 +53,13 @@ class Problem:
         quadratic: Any = None,
         inequalities: Any = None,
         free: Any = None,
+        cones: Any = None,
     ) -> None:
         if callable(quadratic) and jax.tree_util.all_leaves([quadratic]):
             quadratic = jax.tree_util.Partial(quadratic)
-        self._children = tuple(map(sparse.frozen, (C, A, b, quadratic, inequalities, free)))
+        self._children = tuple(map(sparse.frozen, (C, A, b, quadratic, inequalities, free, cones)))
 
-    C, A, b, quadratic, inequalities, free = map(_field, range(len(_FIELDS)))
+    C, A, b, quadratic, inequalities, free, cones = map(_field, range(len(_FIELDS)))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         return list(zip(map(jax.tree_util.GetAttrKey, _FIELDS), self._children, strict=True)), None
@@ -71,8 +74,10 @@ class Problem:
         return {"fields": sparse.to_plain(self._children)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Format version 1 stored the attribute itself.
-        self._children = state.get("_children") or sparse.from_plain(state["fields"])
+        if "_children" in state:  # format version 1, which had no cones
+            self._children = (*state["_children"], None)
+        else:
+            self._children = sparse.from_plain(state["fields"])
 
     def __repr__(self) -> str:
         def brief(x: Any) -> Any:

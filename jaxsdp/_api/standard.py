@@ -38,12 +38,18 @@ def _is_complex(x: Any) -> bool:
     return bool(jnp.iscomplexobj(x.values if isinstance(x, Sparse) else x))
 
 
+def _kind(C: Any, stacks: Sequence[Any], is_conic: bool) -> Any:
+    if is_conic or C.ndim == 1:
+        return "second-order" if is_conic else "nonnegative"
+    return "hermitian" if any(map(_is_complex, [C, *stacks])) else "real"
+
+
 def _sparse_entries(x: Any, block: Block, precision: Precision) -> list[tuple[Any, Any, Any]]:
     row, position, values = (x if isinstance(x, Sparse) else sparse.from_dense(x)).entries()
     values = precision.floated(values)
     if block.kind != "hermitian":
         return [(row, position, values)]
-    n, half = block.n, values / 2
+    n, half = block.shape[0], values / 2
     i, j = np.divmod(position, n)
     corners = [(0, 0, half.real), (n, n, half.real)]
     if jnp.iscomplexobj(values):
@@ -106,9 +112,8 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
     offset = 0
     for index, C in enumerate(p.C):
         stacks = [_compact(p.A[index])] + ([] if p.G is None else [_compact(p.G[index])])
-        kind = "hermitian" if any(map(_is_complex, [C, *stacks])) else "real"
         dense = not any(isinstance(x, Sparse) for x in stacks)
-        block = Block(len(C), "nonnegative" if C.ndim == 1 else kind, dense)  # type: ignore[arg-type]
+        block = Block(tuple(C.shape), _kind(C, stacks, p.is_conic[index]), dense)
         costs += flat_blocks([C], [block], precision, dual=True)
         if dense:
             flat = flat_blocks(stacks, [block] * 2, precision, dual=True)
@@ -121,7 +126,7 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
                 for row, position, values in _sparse_entries(x, block, precision)
             ]
             entries += [(row, position + offset, values) for row, position, values in found]
-            splittable = C.ndim == 2 and isinstance(C, np.ndarray) and p.quadratic is None
+            splittable = block.is_matrix and isinstance(C, np.ndarray) and p.quadratic is None
             if splittable and block.order >= _SPLIT_ORDER:
                 label = _parts(costs[-1], np.concatenate([x[1] for x in found]), block.order)
                 parts += [] if label is None else [(index, label)]
@@ -142,7 +147,7 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
         ]
         weights = precision.operand([w.reshape(-1) for w in tiled] + [np.zeros(bounds)])
     if bounds:
-        blocks.append(Block(bounds, "nonnegative", dense=False))
+        blocks.append(Block((bounds,), "nonnegative", dense=False))
         costs.append(np.zeros(bounds))
         entries.append((m + np.arange(bounds), offset + np.arange(bounds), np.ones(bounds)))
 

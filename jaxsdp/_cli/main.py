@@ -23,7 +23,7 @@ from jaxsdp._driver.report import History, Table
 from jaxsdp._driver.status import Status, with_sides_swapped
 from jaxsdp._files.sdpa import read_sdpa
 from jaxsdp._files.sedumi import read_sedumi
-from jaxsdp._files.write import write_solution
+from jaxsdp._files.write import check_solution_size, write_solution
 from jaxsdp._methods.registry import METHODS
 from jaxsdp._runtime import cache
 
@@ -69,7 +69,10 @@ def _check_output(path: str, source: str) -> None:
 
 def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[Solution, float]:
     # A program that prints cannot be cached, so an instant solve's table comes from its history.
-    work = len(problem.b) ** 3 / 10 + sum(len(C) * C.size for C in problem.C if C.ndim == 2)
+    blocks = zip(problem.C, problem.cones or [None] * len(problem.C), strict=True)
+    work = len(problem.b) ** 3 / 10 + sum(
+        len(C) ** 3 for C, cone in blocks if C.ndim == 2 and not cone
+    )
     live = not args.json and (args.no_cache or work > _INSTANT_WORK)
     with jax.enable_x64(True):
         planned = plan(
@@ -119,15 +122,17 @@ def _run(args: argparse.Namespace) -> int:
     table = Table(sdpa=not args.file.lower().endswith((".mat", ".mat.gz")))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        problem = (read_sdpa if table.sdpa else read_sedumi)(args.file)
+        problem = read_sdpa(args.file) if table.sdpa else read_sedumi(args.file, native=True)
     for warning in caught:
         print(f"jaxsdp: warning: {warning.message}", file=sys.stderr)
+    if args.out:
+        check_solution_size(problem)
     # The compiled loop cannot be interrupted, so it runs beside a thread that can.
     solution, seconds = ThreadPoolExecutor(1).submit(_solve, problem, args, table).result()
     status = Status(int(with_sides_swapped(solution.status) if table.sdpa else solution.status))
     _report(solution, status, -1 if table.sdpa else 1, seconds, args.json)
     if args.out:
-        write_solution(args.out, solution)
+        write_solution(args.out, solution, problem.cones)
     if args.plot and solution.history:
         plot.draw(
             args.plot,

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._cones.scalings import Framed
 from jaxsdp._derivative.polish import Linearisation
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
@@ -45,10 +46,6 @@ def unpack(flat: Array, like: Any) -> Any:
     )
 
 
-def _jordan(P: Blocks, Q: Blocks) -> Blocks:
-    return P.map(lambda P, Q: jnp.einsum("ik...,kj...->ij...", P, Q), Q).sym()
-
-
 def _point(w: _Vector, tau: float) -> Point:
     scalar = jnp.full(w.rows.shape[1:], tau, w.rows.dtype)
     return Point(w.first, w.rows, w.last, w.free, scalar, scalar)
@@ -57,8 +54,8 @@ def _point(w: _Vector, tau: float) -> Point:
 def _conditions(sdp: Sdp, w: _Vector) -> _Vector:
     """The conditions, without the term X S, which does not depend on the data."""
     r = sdp.residuals(_point(w, 1))
-    centre = w.first.zeros() if sdp.mu is None else w.first.identity() * sdp.centre()
-    return _Vector(r.dual, sdp.masked(r.primal), r.free, centre)
+    centre = w.first.zeros() if sdp.mu is None else sdp.identity * sdp.centre()
+    return _Vector(r.dual, r.primal, r.free, centre)
 
 
 def _jacobian(sdp: Sdp, w: _Vector, d: _Vector) -> _Vector:
@@ -68,7 +65,7 @@ def _jacobian(sdp: Sdp, w: _Vector, d: _Vector) -> _Vector:
         dual if sdp.Q is None else dual - sdp.Q(d.first),
         sdp.masked(sdp.primal_map(d.first, d.free)),
         sdp.free_map(d.rows) if sdp.has_free else d.free,
-        _jordan(d.first, w.last) + _jordan(w.first, d.last),
+        sdp.cone.jordan(d.first, w.last) + sdp.cone.jordan(w.first, d.last),
     )
 
 
@@ -78,16 +75,17 @@ class _Inverse:
     def __init__(self, sdp: Sdp, linearisation: Linearisation) -> None:
         self.sdp, self.linearisation = sdp, linearisation
         self.Q = sdp.Q or Blocks.zeros
+        self.sym = sdp.cone.symmetric
         self.accuracy = 100 * float(jnp.finfo(sdp.b.dtype).eps)
 
     def _common_shift(self, R: Blocks) -> Blocks:
         """The h for which dX = dS = h changes the product X S by R."""
         V, x, s, _ = self.linearisation
-        weights = (x + s).pairs(lambda a, b: 2 / (a + b + self.accuracy))
-        return self.linearisation.system(self.sdp).scaling._replace(R=V, E=weights).apply(R)  # type: ignore[attr-defined]
+        weights = self.sdp.cone.pairs(x + s, lambda a, b: 2 / (a + b + self.accuracy))
+        return Framed(V, weights).apply(R)
 
     def solve(self, r: _Vector) -> _Vector:
-        A, h, dual = self.sdp.A, self._common_shift(r.last.sym()), r.first.sym()
+        A, h, dual = self.sdp.A, self._common_shift(self.sym(r.last)), self.sym(r.first)
         dX, dy, du, _ = self.linearisation.solve(
             self.sdp,
             h - self.Q(h) - dual,
@@ -98,8 +96,8 @@ class _Inverse:
         return _Vector(dX + h, dy, du, dual + self.Q(dX + h) - A.adjoint(dy))
 
     def transposed(self, c: _Vector) -> _Vector:
-        A, S = self.sdp.A, c.last.sym()
-        X = c.first.sym() + self.Q(S)
+        A, S = self.sdp.A, self.sym(c.last)
+        X = self.sym(c.first) + self.Q(S)
         Z, dy, du, _ = self.linearisation.solve(
             self.sdp, X, self.sdp.masked(A.apply(S) - c.rows), -c.free, self.accuracy
         )

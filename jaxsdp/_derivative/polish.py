@@ -1,4 +1,4 @@
-"""Newton's method on the optimality conditions, in the eigenbasis of X - S.
+"""Newton's method on the optimality conditions, in the frame of X - S.
 
 There the linearised complementarity equation is entrywise. The last factorisation is the one that
 derivatives use: an interior-point system is only right for them on the central path.
@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.scaling import Framed
+from jaxsdp._cones.product import Frames
+from jaxsdp._cones.scalings import Framed
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import dot
 from jaxsdp._model.assembly import probe
@@ -28,9 +29,9 @@ def _ridge(like: Array) -> float:
 
 
 class Linearisation(NamedTuple):
-    """The factored conditions at X = V diag(x) V' and S = V diag(s) V'."""
+    """The factored conditions at the X and S that the eigenvalues x and s compose in the frame V."""
 
-    V: Blocks
+    V: Frames
     x: Blocks
     s: Blocks
     schur: Schur
@@ -38,21 +39,24 @@ class Linearisation(NamedTuple):
     def system(self, sdp: Sdp) -> NewtonSystem:
         ridge, tiny = _ridge(sdp.b), float(jnp.finfo(sdp.b.dtype).eps) ** 2
         shift = ridge if sdp.curvature is None else sdp.curvature + ridge
-        x, s = self.x.pairs(jnp.add), self.s.pairs(jnp.add)
+        x, s = sdp.cone.pairs(self.x, jnp.add), sdp.cone.pairs(self.s, jnp.add)
         return NewtonSystem(sdp, Framed(self.V, x / (s + x * shift + tiny)), self.schur, shift)
 
     def solve(
         self, sdp: Sdp, F: Blocks, f: Array, g: Array, accuracy: Array | float
     ) -> tuple[Blocks, Array, Array, Array]:
         """dX, dy and du from the Newton system, and its relative residual."""
-        size = jnp.sqrt(F.inner(F) + dot(f, f) + dot(g, g))
+        size = Residuals(F, f, g).norm()
         solved, left = self.system(sdp).refined(F, f, g, accuracy * size)
         return solved.dX, solved.dy, solved.du, left / size
 
 
 def blank_linearisation(sdp: Sdp) -> Linearisation:
-    zero = sdp.C.diagonal().zeros()
-    return Linearisation(sdp.C.identity(), zero, zero, blank_schur(sdp))
+    zero = Blocks(
+        jnp.zeros((cone.rank, *C.shape[-2:]), C.dtype)
+        for cone, C in zip(sdp.cone.cones, sdp.C, strict=True)
+    )
+    return Linearisation(sdp.cone.unit_frame(sdp.C), zero, zero, blank_schur(sdp))
 
 
 class Polished(NamedTuple):
@@ -90,13 +94,12 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
 
     def newton_step(state: _State) -> _State:
         trial = state.trial
-        values, V = trial.X.eigh(state.result.linearisation.V)
+        values, V = sdp.cone.eigen(trial.X, state.result.linearisation.V)
         x, s = _split(sdp, values)
-        X = V.with_eigenvalues(x)
+        X = V.compose(x)
         point = trial._replace(X=X, S=X - trial.X)
         r = sdp.residuals(point)
-        r = r._replace(primal=sdp.masked(r.primal))
-        size = jnp.sqrt(r.dual.inner(r.dual) + dot(r.primal, r.primal) + dot(r.free, r.free))
+        size = r.norm()
         rounding = eps * jnp.sqrt(1 + values.inner(values) + dot(point.y, point.y))
 
         improved = size < state.least
@@ -141,5 +144,5 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         lambda s: ~s.finished & (s.steps <= _MAX_STEPS + 1), newton_step, state
     ).result
     # Rebuilt from its own eigenvalues, S is semidefinite even where X is far larger.
-    S = result.linearisation.V.with_eigenvalues(result.linearisation.s)
+    S = result.linearisation.V.compose(result.linearisation.s)
     return result._replace(point=result.point._replace(S=S))

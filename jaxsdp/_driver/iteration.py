@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._cones.product import Product
 from jaxsdp._driver import report
-from jaxsdp._driver.method import Iterate, Method, Step, paired
-from jaxsdp._driver.monitor import Monitor, Weights, figures, relative_errors, worst
+from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._driver.monitor import Figures, Monitor, Weights, figures, relative_errors, worst
 from jaxsdp._driver.progress import Growth, Progress
-from jaxsdp._linalg.blocks import select
-from jaxsdp._linalg.dense import Cholesky, cholesky, norm
+from jaxsdp._linalg.blocks import select_once
+from jaxsdp._linalg.dense import norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._newton.schur import blank_factor, least_shift
-from jaxsdp._runtime.target import unfused
+from jaxsdp._newton.schur import least_shift
+from jaxsdp._runtime.target import count_of, zeros_like_result
 
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
@@ -51,7 +51,7 @@ class BestIterate(NamedTuple):
         return jnp.isfinite(self.ratios).any(0)
 
 
-class State(NamedTuple):
+class Attempt(NamedTuple):
     point: Point
     step: Step  # not yet taken
     active: Array
@@ -64,21 +64,20 @@ class State(NamedTuple):
 
 class _Trial(NamedTuple):
     point: Point
-    factors: list[list[Cholesky]]
+    factors: Any
     shares: Array  # (2, lanes): of the primal and the dual step
     failed: Array
     tries: Array
 
 
-def _advance(point: Point, step: Step, active: Array) -> _Trial:
-    """Take the step, shortened until both Cholesky factorisations succeed."""
+def _advance(cone: Product, point: Point, step: Step, active: Array) -> _Trial:
+    """Take the step, shortened until X and S are both inside the cone."""
     moving = active & (step.primal + step.dual > 0)
 
-    def attempt(t: _Trial) -> _Trial:
+    def shortened(t: _Trial) -> _Trial:
         moved = point.moved(step.direction, t.shares[0] * step.primal, t.shares[1] * step.dual)
-        factors = [list(map(cholesky, pair)) for pair in map(paired, moved.X, moved.S)]
-        inside = [jnp.concatenate([f.succeeded for f in pair]).all(1) for pair in factors]
-        failed = ~functools.reduce(jnp.logical_and, inside)
+        factors = cone.factor(moved.X, moved.S)
+        failed = ~cone.inside(factors)
         # The embedding needs one step length for both sides.
         shorten = failed | (failed.any(0) & (step.direction.tau != 0))
         shares = jnp.where(shorten, _BACKTRACK ** (1 + t.tries // 2) * t.shares, t.shares)
@@ -87,9 +86,9 @@ def _advance(point: Point, step: Step, active: Array) -> _Trial:
     def unfinished(t: _Trial) -> Array:
         return (t.tries == 0) | ((t.failed & moving).any() & (t.tries < _MAX_BACKTRACKS))
 
-    blank = [list(map(blank_factor, pair)) for pair in map(paired, point.X, point.S)]
+    blank = zeros_like_result(cone.factor, point.X, point.S)
     first = _Trial(point, blank, jnp.ones((2, len(active)), point.y.dtype), active, jnp.int32(0))
-    return lax.while_loop(unfinished, attempt, first)
+    return lax.while_loop(unfinished, shortened, first)
 
 
 def _improved(
@@ -99,11 +98,9 @@ def _improved(
     counts, exact = ray_limits(now.score)
     ratios = jnp.where((now.ratios <= counts) & ~solved, now.ratios, jnp.inf)
     new, old = ratios.min(0), best.ratios.min(0)
-    better = unfused(
-        lambda: sound & (solved | (new < old) | (jnp.isinf(old) & (now.score < best.score)))
-    )
+    better = sound & (solved | (new < old) | (jnp.isinf(old) & (now.score < best.score)))
     settled = (new <= exact) | (jnp.isfinite(old) & (2 * new > old))
-    return select(better, now._replace(ratios=ratios), best), settled
+    return select_once(better, now._replace(ratios=ratios), best), settled
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -114,83 +111,98 @@ class Iteration:
     max_iter: int
     warm: bool
     table: report.Table | None
-    max_unfinished: Array  # so many lanes may be left unfinished
+    max_unfinished: Array | int  # so many lanes may be left unfinished
 
     def begin(
         self, point: Point, active: Array, iterations: Array, history: report.History | None
-    ) -> State:
+    ) -> Attempt:
         zero = jnp.zeros_like(point.tau)
         memory = self.method.blank_memory(self.sdp)
         step = Step(
             jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory
         )
-        growth = Growth.since(point, self.sdp.layout.order)
+        growth = Growth.since(point, self.sdp.cone)
         best = BestIterate(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
-        return State(point, step, active, Progress.none(zero), growth, best, iterations, history)
+        return Attempt(point, step, active, Progress.none(zero), growth, best, iterations, history)
 
-    def iterate(self, state: State, goal: Goal) -> State:
-        sdp, monitor, tol = self.sdp, self.monitor, goal.tol
-        trial = _advance(state.point, state.step, state.active)
-        point, sound = trial.point, state.active & ~trial.failed
-        residuals = sdp.residuals(point)
-        residuals = residuals._replace(primal=sdp.masked(residuals.primal))
-        now = figures(sdp, point, residuals)
+    def iterate(self, attempt: Attempt, goal: Goal) -> Attempt:
+        # Move.
+        trial = _advance(self.sdp.cone, attempt.point, attempt.step, attempt.active)
+        point, sound = trial.point, attempt.active & ~trial.failed
+        taken = trial.shares * jnp.stack([attempt.step.primal, attempt.step.dual])
+        # Judge.
+        now = figures(self.sdp, point, self.sdp.residuals(point))
         errors = relative_errors(now, goal.weights)
-        score, ratios = worst(errors), monitor.certificates(point, residuals, goal.scales)
-        solved = sound & (score <= tol)
-        best, proven = _improved(state.best, BestIterate(point, score, ratios), sound, solved)
+        attempt = self._judged(attempt._replace(point=point), goal, now, errors, sound, taken)
+        # Plan the next step.
+        iterate = self._iterate(attempt, goal, now, errors, trial.factors)
+        step = lax.cond(
+            self.is_busy(attempt),
+            lambda: self.method.step(iterate, attempt.step.memory),
+            lambda: jax.tree.map(jnp.zeros_like, attempt.step),
+        )
+        attempt = self._reported(attempt._replace(step=step), now, sound, taken)
+        return attempt._replace(iterations=attempt.iterations + attempt.active)
 
-        patience = min(self.method.patience(sdp.layout.order), 10**8)
-        progress, stuck = state.progress.judged(score, errors, now.gap, ratios, tol, patience)
-        stalled = ~sound | ~jnp.isfinite(score) | stuck
-        taken = trial.shares * jnp.stack([state.step.primal, state.step.dual])
-        growth = state.growth
+    def _judged(
+        self, attempt: Attempt, goal: Goal, now: Figures, errors: Array, sound: Array, taken: Array
+    ) -> Attempt:
+        """Keep the best iterate, and end the lanes that are solved, infeasible or stuck."""
+        cone, point, score = self.sdp.cone, attempt.point, worst(errors)
+        solved, ratios = (
+            sound & (score <= goal.tol),
+            self.monitor.certificates(point, now, goal.scales),
+        )
+        best, proven = _improved(attempt.best, BestIterate(point, score, ratios), sound, solved)
+        patience = min(self.method.patience(cone.degree), 10**8)
+        progress, stuck = attempt.progress.judged(
+            score, errors, now.gap, ratios, goal.tol, patience
+        )
+        growth = attempt.growth
         if not self.method.embeds:
             watched = goal.may_restart & sound & ~solved & ~best.is_ray
-            growth = growth.judged(taken, point, now.gap, sdp.layout.order, watched)
-            stalled |= growth.outgrown
-        active = state.active & ~(solved | proven | stalled) & (state.iterations < self.max_iter)
+            growth = growth.judged(taken, point, now.gap, cone, watched)
+        ended = solved | proven | stuck | growth.outgrown | ~jnp.isfinite(score)
+        active = sound & ~ended & (attempt.iterations < self.max_iter)
+        return attempt._replace(active=active, progress=progress, growth=growth, best=best)
 
-        # A Newton solve must keep both the residual and its effect on the value in bounds.
-        weights = jnp.maximum(goal.weights.rows, 1)
+    def _iterate(
+        self, attempt: Attempt, goal: Goal, now: Figures, errors: Array, factors: Any
+    ) -> Iterate:
+        """What the method sees. Its Newton solves must spoil neither the rows nor the value."""
+        p, weights = attempt.point, jnp.maximum(goal.weights.rows, 1)
         size = goal.weights.unit + jnp.abs(now.values).sum(0)
-        wanted = jnp.maximum(tol, 1e-3 * jnp.minimum(score, 1e-2))
-        accuracy = 0.05 * wanted * point.tau / (1 + norm(point.y / weights) / (point.tau * size))
-        iterate = Iterate(
-            sdp,
-            point,
-            residuals,
-            trial.factors,
+        wanted = jnp.maximum(goal.tol, 1e-3 * jnp.minimum(jnp.abs(errors).max(0), 1e-2))
+        accuracy = 0.05 * wanted * p.tau / (1 + norm(p.y / weights) / (p.tau * size))
+        accuracy, shift = jnp.where(attempt.active, accuracy, jnp.inf), attempt.step.shift
+        return Iterate(
+            self.sdp,
+            p,
+            now.residuals,
+            factors,
             now.gap,
-            state.step.shift,
-            tol,
-            jnp.where(active, accuracy, jnp.inf),
+            shift,
+            goal.tol,
+            accuracy,
             weights,
             self.warm,
         )
-        step = lax.cond(
-            self.is_busy(active),
-            lambda: self.method.step(iterate, state.step.memory),
-            lambda: jax.tree.map(jnp.zeros_like, state.step),
+
+    def _reported(self, attempt: Attempt, now: Figures, sound: Array, taken: Array) -> Attempt:
+        if attempt.history is None and not self.table:
+            return attempt
+        measure = jnp.where(attempt.active, attempt.step.measure, jnp.nan)
+        row = report.row(self.monitor, now, taken, measure)
+        if self.table:
+            self.table.show(row, attempt.iterations, sound)
+        if attempt.history is None:
+            return attempt
+        return attempt._replace(
+            history=report.stored(attempt.history, row, attempt.iterations, sound)
         )
 
-        history = state.history
-        if history is not None or self.table:
-            row = report.row(monitor, now, taken, jnp.where(active, step.measure, jnp.nan))
-            if self.table:
-                self.table.show(row, state.iterations, sound)
-            if history is not None:
-                history = report.stored(history, row, state.iterations, sound)
-        iterations = state.iterations + active
-        return State(point, step, active, progress, growth, best, iterations, history)
+    def is_busy(self, attempt: Attempt) -> Array:
+        return count_of(attempt.active, attempt.iterations <= self.max_iter) > self.max_unfinished
 
-    def is_busy(self, lanes: Array) -> Array:
-        return lanes.sum(dtype=jnp.int32) > self.max_unfinished
-
-    def run(self, state: State, goal: Goal) -> State:
-        return lax.while_loop(
-            # Two parts of the state: given one, XLA spends seconds testing it for a counter.
-            lambda state: self.is_busy(state.active & (state.iterations <= self.max_iter)),
-            lambda state: self.iterate(state, goal),
-            state,
-        )
+    def run(self, attempt: Attempt, goal: Goal) -> Attempt:
+        return lax.while_loop(self.is_busy, lambda a: self.iterate(a, goal), attempt)

@@ -6,23 +6,15 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.scaling import Deferred, Scaling
+from jaxsdp._cones.base import Deferred, Scaling
 from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._linalg.dense import EXPLICIT_ORDER, Cholesky, dot
+from jaxsdp._linalg.dense import dot
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._newton.schur import factor_schur
 from jaxsdp._newton.system import NewtonSystem
-
-
-def paired(X: Array, S: Array) -> list[Array]:
-    """With a new axis for the side. Small blocks share one array, which halves the program."""
-    if len(X) > EXPLICIT_ORDER:
-        return [X[:, :, None], S[:, :, None]]
-    return [jnp.stack([X, S], 2)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,7 +22,7 @@ class Iterate:
     sdp: Sdp
     point: Point
     residuals: Residuals
-    factors: list[list[Cholesky]]  # of each group's X and S, `paired`
+    factors: Any  # the cone's, of X and S
     gap: Array
     shift: Array  # what the last Schur matrix needed
     tol: Array
@@ -38,15 +30,7 @@ class Iterate:
     row_weights: Array  # in a norm with these weights
     warm: bool  # the run may have begun at a point that the user gave
 
-    @property
-    def X_factor(self) -> list[Cholesky]:
-        return [jax.tree.map(lambda P: P[:, :, 0], pair[0]) for pair in self.factors]
-
-    @property
-    def S_factor(self) -> list[Cholesky]:
-        return [jax.tree.map(lambda P: P[:, :, -1], pair[-1]) for pair in self.factors]
-
-    def system(self, scaling: Scaling) -> NewtonSystem:
+    def system(self, scaling: Scaling[Blocks]) -> NewtonSystem:
         schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift)
         return NewtonSystem(self.sdp, scaling, schur, self.sdp.curvature)
 

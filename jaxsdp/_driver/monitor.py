@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsdp._linalg.blocks import Blocks, largest
@@ -34,24 +33,28 @@ class Weights(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """All that the errors of a point are made from. Only `gap` is not divided by tau."""
+    """All that the errors of a point are made from. `values` and `gaps` are divided by tau."""
 
     residuals: Residuals
     tau: Array
     values: Array  # (2, lanes): the two objectives
     gaps: Array  # (2, lanes): how far their difference, and X S, are from what is wanted
     gap: Array  # <X, S>
+    gains: Array  # (2, lanes): of (y, S) and of (X, u), as rays
 
 
 def figures(sdp: Sdp, p: Point, residuals: Residuals) -> Figures:
-    (value, dual_value), gap = sdp.objectives(p), p.X.inner(p.S)
+    linear, gap = sdp.linear_objectives(p), p.X.inner(p.S)
+    value, dual_value = sdp.objectives(p, linear)
     distance, wanted = gap / p.tau**2, jnp.zeros_like(gap)
     if sdp.mu is not None:
-        centre = p.X.identity() * sdp.centre()
-        off_centre = ((p.X @ p.S) / p.tau**2 - centre).norm() * math.sqrt(sdp.layout.order)
-        distance, wanted = jnp.where(sdp.mu > 0, off_centre, distance), centre.sum()
+        centre = sdp.identity * sdp.centre()
+        off_centre = (sdp.cone.product(p.X, p.S) / p.tau**2 - centre).norm()
+        distance = jnp.where(sdp.mu > 0, off_centre * math.sqrt(sdp.cone.degree), distance)
+        wanted = centre.inner(sdp.identity)
     gaps = jnp.stack([value - dual_value - wanted, distance])
-    return Figures(residuals, p.tau, jnp.stack([value, dual_value]), gaps, gap)
+    gains = jnp.stack([linear[1], -linear[0]])
+    return Figures(residuals, p.tau, jnp.stack([value, dual_value]), gaps, gap, gains)
 
 
 def relative_errors(f: Figures, weights: Weights) -> Array:
@@ -72,14 +75,14 @@ class Monitor:
 
     def __init__(self, user: Sdp, sdp: Sdp, scales: Scales, rounding: float) -> None:
         self.sdp, self.rounding, self.bounded = sdp, rounding, user.kept
-        is_bound = (np.arange(len(user.b)) >= sdp.layout.structure.equations)[:, None]
+        is_bound = sdp.layout.structure.is_bound
         b_size = jnp.maximum(largest(jnp.where(is_bound, 0, user.b)), jnp.abs(user.b))
         # The real form of a Hermitian block halves the entries of C and their squared norm.
         doubling = sdp.layout.per_piece(lambda group: 1.0 + group.hermitian)
         dual = scales.dual / (1 + jnp.maximum((user.C * doubling).largest(), largest(user.c)))
         self.user = Weights(
             scales.primal / (scales.rows * (1 + b_size)),
-            scales.congruence.map(lambda d, w: jnp.sqrt(w) / d, doubling) * dual,
+            sdp.cone.congruence(scales.columns).map(lambda d, w: jnp.sqrt(w) / d, doubling) * dual,
             dual / scales.free,
             1 / (scales.primal * scales.dual),
         )
@@ -88,25 +91,19 @@ class Monitor:
             Weights(half / jnp.maximum(jnp.abs(sdp.b), 1), doubling.zeros() + half, half, 2 * half)
         )
 
-    def every_row(self, f: Figures, residuals: Residuals) -> Figures:
-        """With the rows that were set aside as rounded copies, which `residuals` still has."""
-        rows = residuals.primal
-        rows = rows if self.bounded is None else jnp.where(self.bounded, rows, 0)
-        return f._replace(residuals=residuals._replace(primal=rows))
-
     def dimacs(self, f: Figures) -> Array:
         primal, dual, difference, product = relative_errors(f, self.user)
         zero = jnp.zeros_like(primal)  # X and S are in the cone: they were factored, or built so
         return jnp.stack([primal, zero, dual, zero, difference, product])
 
-    def certificates(self, p: Point, r: Residuals, scales: Scales) -> Array:
+    def certificates(self, p: Point, f: Figures, scales: Scales) -> Array:
         """(2, lanes): the residuals of (y, S) and of (X, u) as rays, over what they gain.
 
         A ray with ratio e shows that the other side has no feasible point within 1 / e, in the
         units of `scales`. A gain within the data's rounding proves nothing.
         """
-        sdp, D = self.sdp, scales.congruence
-        rays = ray_residuals(sdp, p, r)
+        sdp, D = self.sdp, self.sdp.cone.congruence(scales.columns)
+        rays, gains = ray_residuals(sdp, p, f.residuals), f.gains
         dual, free = rays.dual * D, rays.free * scales.free
         rows = rays.primal * scales.rows * scales.dual
         primal_square = dot(rows, rows)
@@ -114,8 +111,7 @@ class Monitor:
             QX = sdp.Q(p.X) * D
             primal_square = primal_square + QX.inner(QX)
         squares = jnp.stack([dual.inner(dual) + dot(free, free), primal_square])
-        gains = jnp.stack([dot(sdp.b, p.y), -sdp.C.inner(p.X) - dot(sdp.c, p.u)])
-        diagonal = p.X.diagonal() / (scales.columns * scales.columns)
+        diagonal = sdp.cone.diagonal(p.X) / (scales.columns * scales.columns)
         size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
         real = gains > 10 * self.rounding * jnp.stack([norm(p.y / scales.rows), size])
         return unfused(lambda: jnp.where(real, jnp.sqrt(squares) / gains, jnp.inf))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._cones.product import Product
 from jaxsdp._driver.status import INACCURATE_TOL
 from jaxsdp._model.sdp import Point
 
@@ -55,17 +56,18 @@ class Growth(NamedTuple):
     outgrown: Array
 
     @classmethod
-    def since(cls, point: Point, order: int) -> Growth:
-        sizes = _traces(point) / order
+    def since(cls, point: Point, cone: Product) -> Growth:
+        sizes = _traces(point, cone) / cone.degree
         return cls(sizes, jnp.ones_like(sizes), jnp.zeros(sizes.shape[1], bool))
 
-    def judged(self, steps: Array, point: Point, gap: Array, order: int, lanes: Array) -> Growth:
+    def judged(self, steps: Array, point: Point, gap: Array, cone: Product, lanes: Array) -> Growth:
         """After the primal and dual `steps` that led to `point`. Only `lanes` can outgrow."""
-        left, traces = self.left * (1 - steps), _traces(point)
+        left, traces = self.left * (1 - steps), _traces(point, cone)
         infeasible = (left * self.sizes * traces[::-1]).sum(0) > _FAR_FROM_FEASIBLE * gap
-        grown = (traces > _OUTGROWN * order * self.sizes).any(0)
+        grown = (traces > _OUTGROWN * cone.degree * self.sizes).any(0)
         return Growth(self.sizes, left, self.outgrown | (lanes & grown & infeasible))
 
 
-def _traces(point: Point) -> Array:
-    return jnp.stack([point.X.diagonal().sum(), point.S.diagonal().sum()])
+def _traces(point: Point, cone: Product) -> Array:
+    unit = cone.diagonal(cone.identity(point.X))
+    return jnp.stack([(cone.diagonal(Z) * unit).sum() for Z in (point.X, point.S)])

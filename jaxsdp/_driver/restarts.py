@@ -92,7 +92,10 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Nex
         ("least", ((stalled & missed) | found.wanting) & may_shrink),
         # Without an interior, the accuracy that can be reached grows with the start.
         ("large", astray & (done.large == 0)),
-        ("rescale", astray & (found.error > INACCURATE_TOL) & found.off_scale & may_rescale),
+        (
+            "rescale",
+            astray & (found.error > INACCURATE_TOL) & found.off_scale & (done.rescale == 0),
+        ),
         ("cold", astray & (found.error > _FAILURE) & tried.cut_short),
     )
     return Next(*(flag & lanes for flag in chosen))

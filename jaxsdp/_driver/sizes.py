@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._cones.product import Product
 from jaxsdp._driver.monitor import Figures, Weights
 from jaxsdp._linalg.blocks import Blocks, largest, select
 from jaxsdp._linalg.dense import dot, matvec
@@ -41,9 +42,14 @@ def _least_scale(data: Sequence[Array], multipliers: Sequence[Array], gap: Array
     return _peak([jnp.where(x * inverse_least <= SPREAD, x, 0) for x in data])
 
 
-def _envelope(X: Blocks) -> Blocks:
-    """A bound on the entries of a semidefinite X."""
-    return X.diagonal().map(lambda d: jnp.sqrt(jnp.abs(d))).pairs(jnp.multiply)
+def _envelope(cone: Product, X: Blocks) -> Blocks:
+    """A bound on the entries of an X in the cone."""
+    return cone.congruence(cone.diagonal(X).map(lambda d: jnp.sqrt(jnp.abs(d))))
+
+
+def _index_peaks(C: Array, diagonal: Array) -> Array:
+    """The largest entry that each index of the diagonal scales."""
+    return C.reshape(-1, *diagonal.shape).max(0)
 
 
 def _or_one(x: Array) -> Array:
@@ -59,9 +65,10 @@ class Sizes:
         b, C, c = jnp.abs(sdp.masked(sdp.b)), sdp.C.map(jnp.abs), jnp.abs(sdp.c)
         self.gap = jnp.abs(X.inner(point.S))
 
-        costs = (C if sdp.idle is None else C - C * sdp.idle).map(lambda C: C.max(0))
+        diagonal = sdp.cone.diagonal(X)
+        costs = (C if sdp.idle is None else C - C * sdp.idle).map(_index_peaks, diagonal)
         least_b = _least_scale([b], [y], self.gap)
-        least_c = _least_scale([*costs, c], [*X.diagonal(), u], self.gap)
+        least_c = _least_scale([*costs, c], [*diagonal, u], self.gap)
         self.least_b, self.least_c = _or_one(least_b), _or_one(least_c)
         self.is_spread = jnp.minimum(self.least_b, self.least_c) < 1 / SPREAD
         self.is_spread &= (largest(b) > least_b) | (_peak([*costs, c]) > least_c)
@@ -71,7 +78,10 @@ class Sizes:
             jnp.maximum(c, self.least_c),
         )
 
-        entries, rows = self._A.adjoint(y) + _envelope(point.S), self._A.apply(_envelope(X))
+        entries, rows = (
+            self._A.adjoint(y) + _envelope(sdp.cone, point.S),
+            self._A.apply(_envelope(sdp.cone, X) + X.zeros()),
+        )
         self.primal_terms, self.dual_terms = C.inner(X.map(jnp.abs)) + dot(c, u), dot(b, y)
         self.value_is_zero = (least_b == 0) | (least_c == 0)
         if sdp.Q is not None:
@@ -122,11 +132,11 @@ class Sizes:
         error = jnp.maximum(misses(self._sums(1)), jnp.where(may_be_zero, 0, of_value)) / OWN_SLACK
         return jnp.where(error <= _TIGHTEST_TOL, 0, error), wanting
 
-    def weights(self, old: Weights, f: Figures, tol: Array) -> Weights:
-        """With these, `tol` leaves nothing wanting, and asks no more than rounding gives."""
+    def tightened(self, old: Weights, f: Figures, tol: Array) -> Weights:
+        """With these weights, meeting `tol` leaves nothing wanting."""
         sums, margin = self._sums(self._share(tol)), 10 * tol / _allowed(tol)
         unit = self._value_size(f) + jnp.abs(f.gaps).max(0)
-        new = old.tightened(
+        return old.tightened(
             Weights(
                 margin / sums.primal,
                 sums.dual.map(lambda size: margin / size),
@@ -134,9 +144,9 @@ class Sizes:
                 jnp.where(self.value_is_zero, old.unit, unit),
             )
         )
-        return self.attainable(new, tol)
 
     def attainable(self, weights: Weights, tol: Array) -> Weights:
+        """Loosened where `tol` would ask for more than the rounding of the terms gives."""
         most = tol / (_NOISE * jnp.finfo(tol.dtype).eps)
         return weights._replace(
             rows=jnp.minimum(weights.rows, most / self.terms.primal),
@@ -153,9 +163,9 @@ class Sizes:
         """How large each variable can be before it outweighs a row of those sizes."""
         inverse = self.sdp.masked(1 / rows)
         free = jnp.abs(self.sdp.B * inverse[:, None]).max(0)
-        return self._A.adjoint(inverse).diagonal().map(jnp.reciprocal), 1 / free
+        return self.sdp.cone.diagonal(self._A.adjoint(inverse)).map(jnp.reciprocal), 1 / free
 
-    def scales(self, least: Array, boost: Array) -> Scales:
+    def scales(self, least: Array, boost: Array | float) -> Scales:
         """The units in which this point has size one, or in the lanes `least`, the least data.
 
         Each variable is at least as large as it is here, and as large as its rows and its cost
@@ -173,11 +183,11 @@ class Sizes:
             return jnp.where(least, by_data, jnp.maximum(jnp.abs(now), allowed))
 
         room, free_room = self._room(sums.primal)
-        diagonal = p.X.diagonal().map(size, room, sums.dual.diagonal())
+        diagonal = sdp.cone.diagonal(p.X).map(size, room, sdp.cone.diagonal(sums.dual))
         if sdp.Q is not None:  # it is preconditioned by a multiple of X, so a block has one scale
             diagonal = diagonal.map(lambda d: jnp.broadcast_to(d.max(0), d.shape))
         free = size(p.u, free_room, sums.free)
-        squares = sdp.A.entrywise(jnp.square).apply(diagonal.pairs(jnp.multiply))
+        squares = sdp.A.entrywise(jnp.square).apply(sdp.cone.congruence(diagonal) + p.X.zeros())
         squares += ((sdp.B * free) ** 2).sum(1)
         rows, one = 1 / jnp.sqrt(_or_one(squares)), jnp.ones_like(unit)
         found = Scales(rows, diagonal.map(jnp.sqrt), free, one, unit * boost)
@@ -188,7 +198,8 @@ class Sizes:
     def outgrows(self, scales: Scales) -> Array:
         """Whether the point, or a value that it has resolved, is far from size one in `scales`."""
         squares, terms = scales.columns * scales.columns, self.primal_terms + self.dual_terms
-        X, S = self.point.X.diagonal() / squares, self.point.S.diagonal() * squares / scales.dual
+        X, S = map(self.sdp.cone.diagonal, (self.point.X, self.point.S))
+        X, S = X / squares, S * squares / scales.dual
         is_small = (SPREAD * terms < scales.dual) & (terms > _BINDING * self.gap)
         return (_peak([*X, *S, self.point.u / scales.free]) > SPREAD) | is_small
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._linalg.dense import cholesky, dot, matvec, product
+from jaxsdp._linalg.dense import matvec, product
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._newton.schur import factor_schur, least_shift, shifted_cholesky
 
@@ -22,8 +22,8 @@ def cold(sdp: Sdp, large: Array | bool = False) -> Point:
     Without a strictly feasible X the dual optimum may lie at infinity, and the accuracy that can
     be reached grows with the dual start. So a second attempt starts from a far `large` one.
     """
-    identity, one = sdp.C.identity(), jnp.ones_like(sdp.b[0])
-    n = max(len(C) for C in sdp.C)
+    identity, one = sdp.identity, jnp.ones_like(sdp.b[0])
+    n = sdp.cone.rank
     primal, dual = one * max(n * min(n / 50, 1), 3), jnp.maximum(sdp.C.norm(), math.sqrt(n))
     digits = jnp.finfo(one.dtype).precision
     primal = primal * jnp.where(large, 10 ** (digits / 7.5), 1)
@@ -37,7 +37,7 @@ def cold(sdp: Sdp, large: Array | bool = False) -> Point:
 
 def _slacks(sdp: Sdp, given: Point) -> Blocks:
     """What the inequalities leave, since a solution does not carry its slacks."""
-    marks = given.X.identity() * sdp.layout.per_piece(lambda group: group.slack)
+    marks = sdp.identity * sdp.layout.per_piece(lambda group: group.slack)
     room = sdp.A.adjoint(sdp.masked(sdp.b - sdp.primal_map(given.X, given.u)))
     squares = sdp.A.adjoint(sdp.A.apply(marks))
     return marks.map(
@@ -55,14 +55,15 @@ def _free_variables(sdp: Sdp, given: Point) -> Array:
 def _bound_multipliers(sdp: Sdp, given: Point) -> Point:
     """The z that fit the dual equation best. Where many do, those with the most even products."""
     marks = sdp.layout.per_piece(lambda group: 1.0 * group.slack)
-    is_bound = (jnp.arange(len(sdp.b)) >= sdp.layout.structure.equations)[:, None]
-    kept = is_bound & (sdp.b == sdp.b) if sdp.kept is None else is_bound & sdp.kept
+    is_bound = sdp.layout.structure.is_bound
+    kept = jnp.broadcast_to(is_bound if sdp.kept is None else is_bound & sdp.kept, sdp.b.shape)
     bounds = dataclasses.replace(sdp, kept=kept, c=sdp.c[:0], B=sdp.B[:, :0])
-    slack, identity = _slacks(sdp, given), given.X.identity()
-    mean = given.X.inner(given.S) / (sdp.layout.order - sdp.layout.structure.inequalities)
-    root = identity * (marks * -1 + 1) + slack * _EVENNESS
-    schur = factor_schur(bounds, sdp.A.schur(root, root), least_shift(mean), _RIDGE)
-    misfit = sdp.residuals(given).dual * (marks * -1 + 1) - slack * (_EVENNESS**2 * mean)
+    slack, others = _slacks(sdp, given), -marks + 1
+    mean = given.X.inner(given.S) / (sdp.cone.degree - sdp.layout.structure.inequalities)
+    roots = (sdp.cone.diagonal(slack) * _EVENNESS + others).map(jnp.sqrt)
+    M = sdp.cone.unit_frame(sdp.C).scaled(roots).schur(sdp.A, None)
+    schur = factor_schur(bounds, M, least_shift(mean), _RIDGE)
+    misfit = sdp.residuals(given).dual * others - slack * (_EVENNESS**2 * mean)
     z = jnp.maximum(-schur.solve(bounds, sdp.A.apply(misfit), bounds.c)[0], 0)
     return given._replace(y=given.y - z, S=given.S + sdp.A.adjoint(z) * marks)
 
@@ -84,15 +85,13 @@ def warm(sdp: Sdp, given: Point) -> Point:
     if sdp.layout.structure.inequalities:
         given = given._replace(X=given.X + _slacks(sdp, given))
     if sdp.idle is not None:  # what was lent a cost sits on the central path
-        idle, order = given.X.identity() * sdp.idle, sdp.layout.order
+        idle, order = sdp.identity * sdp.idle, sdp.cone.degree
         mean = jnp.abs(given.X.inner(given.S)) / (order - idle.sum())
         given = given._replace(X=given.X + idle * mean, S=given.S + idle)
-    r = sdp.residuals(given)
-    rows = sdp.masked(r.primal)
-    distance = jnp.sqrt(r.dual.inner(r.dual) + dot(rows, rows) + dot(r.free, r.free))
+    distance = sdp.residuals(given).norm()
     mu = 0.1 * distance + 10 * jnp.finfo(distance.dtype).eps
     # Near a solution X + S has their common eigenvectors, so this raises each product by about mu.
-    both = given.X + given.S + given.X.identity() * jnp.sqrt(mu)
-    lift = Blocks(cholesky(P).inverse() for P in both).sym() * mu
+    both = given.X + given.S + sdp.identity * jnp.sqrt(mu)
+    lift = sdp.cone.inverse(both) * mu
     X, S = given.X + lift, given.S + lift
-    return given._replace(X=X, S=S, kappa=X.inner(S) / sdp.layout.order)
+    return given._replace(X=X, S=S, kappa=X.inner(S) / sdp.cone.degree)

@@ -195,6 +195,30 @@ def _without_sections(text: str, name: str) -> str:
     return _COMMENT.sub("", text)
 
 
+def _is_dense(
+    body: list[str], numbers: np.ndarray, matrices: int, entries: int, braces: bool, named: bool
+) -> bool:
+    """A dense file has exactly one number per entry of every matrix, and rarely five to a line."""
+    needed = matrices * entries
+    uneven = braces or any(len(line.split()) != 5 for line in body[:50])
+    if not body or not (uneven or (named and 5 * len(body) == needed)):
+        return False
+    first, found = body[0].split(), sum(len(line.split()) for line in body)
+    looks_sparse = len(first) == 5 and all(word.isdigit() for word in first[:4])
+    if found != needed:
+        if braces and not looks_sparse:
+            message = f"{matrices} dense matrices need {needed} numbers, found {found}"
+            raise Malformed(numbers[-1], message)
+        return False
+    if braces or (uneven and not looks_sparse):
+        return True
+    try:
+        _sparse_entries(body, numbers)
+    except Malformed:
+        return named and 5 * len(body) == needed
+    return False
+
+
 def parse(text: str, name: str) -> Table:
     if not text.strip():
         raise Malformed(1, "the file is empty")
@@ -205,23 +229,8 @@ def parse(text: str, name: str) -> Table:
     body, numbers = [lines[k] for k in filled], np.array(filled, int) + 1
     m, count = len(objective), sum(-n if n < 0 else n * n for n in sizes)
 
-    # Dense files have exactly one number per entry of every matrix, and rarely five to each line.
     braces = bool(body) and "{" in text and "{" in text.split("\n", numbers[0])[numbers[0] - 1]
-    if body and (braces or any(len(line.split()) != 5 for line in body[:50])):
+    if _is_dense(body, numbers, m + 1, count, braces, name.endswith((".dat", ".dat.gz"))):
         rows = [line.split() for line in body]
-        found = sum(map(len, rows))
-        looks_sparse = len(rows[0]) == 5 and all(word.isdigit() for word in rows[0][:4])
-        if found == (m + 1) * count and (braces or not looks_sparse):
-            return Table(objective, sizes, *_dense_entries(rows, numbers, m, sizes))
-        if braces and not looks_sparse:
-            raise Malformed(
-                numbers[-1], f"{m + 1} dense matrices need {(m + 1) * count} numbers, found {found}"
-            )
-    try:
-        return Table(objective, sizes, *_sparse_entries(body, numbers), numbers)
-    except Malformed:
-        if name.endswith((".dat", ".dat.gz")) and 5 * len(body) == (m + 1) * count:
-            rows = [line.split() for line in body]
-            if sum(map(len, rows)) == 5 * len(body):
-                return Table(objective, sizes, *_dense_entries(rows, numbers, m, sizes))
-        raise
+        return Table(objective, sizes, *_dense_entries(rows, numbers, m, sizes))
+    return Table(objective, sizes, *_sparse_entries(body, numbers), numbers)

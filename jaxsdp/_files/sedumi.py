@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from jaxsdp._api.cones import SecondOrder
 from jaxsdp._api.problem import Problem
 from jaxsdp._files import matlab
+from jaxsdp._files.arrow import arrow_map
 from jaxsdp._files.text import PathLike, read_bytes
 from jaxsdp._model import budget
 
@@ -64,18 +67,7 @@ def _cones(K: Any) -> dict[str, list[int]]:
     return cones
 
 
-def arrow_map(n: int) -> Any:
-    """The sparse matrix from a flat (n, n) block X to x = (trace(X), X[0, 1:] + X[1:, 0]).
-
-    As X ranges over the semidefinite cone, x does over the second-order one.
-    """
-    rest = np.arange(1, n)
-    source = np.concatenate([np.zeros(n, int), rest, rest])
-    target = np.concatenate([np.arange(n) * (n + 1), rest, rest * n])
-    return scipy.sparse.csr_array((np.ones(len(source)), (source, target)), (n, n * n))
-
-
-def _problem(variables: dict[str, Any]) -> Problem:
+def _problem(variables: dict[str, Any], native: bool) -> Problem:
     name = "A" if "A" in variables else "At"
     variables.setdefault("c", variables.get("C"))
     if missing := [key for key in (name, "b", "c", "K") if variables.get(key) is None]:
@@ -100,9 +92,8 @@ def _problem(variables: dict[str, Any]) -> Problem:
         raise ValueError(
             f"{name} has shape {variables[name].shape}, but K describes {width} variables"
         )
-    if reason := budget.shortage(
-        budget.solver_needs(A.shape[0] + free, [-linear, *conic, *orders])
-    ):
+    sizes = [-linear, *([-sum(conic)] if native else conic), *orders]
+    if reason := budget.shortage(budget.solver_needs(A.shape[0] + free, sizes)):
         raise ValueError(f"the problem is {reason}")
     b, c = _vector(variables["b"], "b", A.shape[0]), _vector(variables["c"], "c", width)
     rows = scipy.sparse.csr_array(A)
@@ -113,14 +104,16 @@ def _problem(variables: dict[str, Any]) -> Problem:
         b = np.concatenate([b, b[complex_rows].imag])
     rows = scipy.sparse.vstack([scipy.sparse.csr_array(c[None]), rows], "csc")
 
-    widths = [free, linear, *conic, *(n * n for n in orders)]
+    runs = [(len(list(run)), q) for q, run in groupby(conic)] if native else [(1, q) for q in conic]
+    widths = [free, linear, *(k * q for k, q in runs), *(n * n for n in orders)]
     ends = np.cumsum(widths)
     parts = [rows[:, end - size : end] for size, end in zip(widths, ends, strict=True)]
     blocks: list[tuple[Any, Any]] = [((linear,), parts[1].real)] if linear else []
-    blocks += [
-        ((n, n), part.real @ arrow_map(n)) for n, part in zip(conic, parts[2:], strict=False)
-    ]
-    for n, is_complex, part in zip(orders, hermitian, parts[2 + len(conic) :], strict=True):
+    cones: list[Any] = [None] * len(blocks) + [SecondOrder()] * len(runs) + [None] * len(orders)
+    for (k, q), part in zip(runs, parts[2:], strict=False):
+        shape = (q,) if k == 1 else (k, q)
+        blocks.append((shape, part.real) if native else ((q, q), part.real @ arrow_map(q)))
+    for n, is_complex, part in zip(orders, hermitian, parts[2 + len(runs) :], strict=True):
         by_rows = part[:, np.arange(n * n).reshape(n, n).T.ravel()]  # MATLAB flattens by columns
         blocks.append(((n, n), by_rows.astype(complex) if is_complex else by_rows.real))
     stacks = [(shape, part.tocsr()) for shape, part in blocks]
@@ -130,16 +123,20 @@ def _problem(variables: dict[str, Any]) -> Problem:
         [part[1:] for _, part in stacks],
         b.real,
         free=(unbounded[0], unbounded[1:]) if free else None,
+        cones=cones if native and conic else None,
     )
 
 
-def read_sedumi(path: PathLike) -> Problem:
+def read_sedumi(path: PathLike, native: bool = False) -> Problem:
     """Read a MATLAB file with `A` or `At`, `b`, `c` and `K`: minimise `c'x` with `A x = b`, x in K.
 
     `K.f` becomes the free variables. The blocks are, in order: `K.l` as `(l,)`; each second-order
     cone of `K.q` as a `(q, q)` block X, with `x = (trace(X), 2 X[0, 1:])`; and each `(s, s)` block
     of `K.s`, then of `K.z`. Those of `K.z`, and those that `K.scomplex` lists, are Hermitian.
     The file's objective is `value`.
+
+    With `native`, second-order cones stay cones, which is far faster: k cones of one size q in a
+    row are a `(k, q)` block, and a lone one is `(q,)`.
 
     Raises:
         ValueError: The file is malformed or too large, or needs a cone that jaxsdp lacks.
@@ -155,6 +152,6 @@ def read_sedumi(path: PathLike) -> Problem:
     """
     data = read_bytes(path)
     try:
-        return _problem(matlab.variables(data, wanted=("A", "At", "b", "c", "C", "K")))
+        return _problem(matlab.variables(data, wanted=("A", "At", "b", "c", "C", "K")), native)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

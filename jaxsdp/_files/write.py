@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import gzip
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 
@@ -15,7 +14,11 @@ from jaxsdp._api import checks
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.sparse import Sparse, as_sparse
+from jaxsdp._files.arrow import arrow_map, block_of
 from jaxsdp._files.text import PathLike, replacing
+from jaxsdp._model import budget
+
+_BYTES_PER_ENTRY = 150
 
 
 def _text(value: complex) -> str:
@@ -46,6 +49,13 @@ def _lines(block: int, shape: tuple[int, ...], first: int, *stacks: Any) -> Iter
         yield f"{k + first} {block} {at // n + 1} {at % n + 1} {_text(value)}"
 
 
+def _arrows(shape: tuple[int, ...], stacks: list[Any]) -> list[tuple[tuple[int, ...], list[Any]]]:
+    """Matrices on second-order cones, as matrices on one semidefinite block for each cone."""
+    q, size = shape[-1], int(np.prod(shape))
+    rows = scipy.sparse.vstack([_as_rows(x, size) for x in stacks], "csc")
+    return [((q, q), [as_sparse(rows[:, k : k + q] @ arrow_map(q))]) for k in range(0, size, q)]
+
+
 def _write(path: PathLike, lines: list[str]) -> None:
     data = ("\n".join(lines) + "\n").encode()
     with replacing(path) as file:
@@ -57,6 +67,7 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
 
     Numbers keep all their digits. The format has equations and cones only, so inequalities get
     a block of slacks, and free variables a block of positive and negative parts, in that order.
+    Each second-order cone becomes a block X of its dimension, with `x = (trace(X), 2 X[0, 1:])`.
     An existing file is replaced only once the new one is complete.
 
     Raises:
@@ -75,13 +86,13 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
         raise ValueError("The SDPA format cannot hold a quadratic term.")
     active = np.flatnonzero(p.h < np.inf)
     m, bounds = len(p.b), len(active)
-    blocks = []
+    blocks: list[tuple[tuple[int, ...], list[Any]]] = []
     for index, C in enumerate(p.C):
         stacks = [-1.0 * C[None], p.A[index]]
         if p.G is not None:
             G = _as_rows(p.G[index], C.size).tocsr()[active].tocoo()
             stacks.append(as_sparse(G))
-        blocks.append((C.shape, stacks))
+        blocks += _arrows(C.shape, stacks) if p.is_conic[index] else [(C.shape, stacks)]
     if bounds:
         slacks = scipy.sparse.eye_array(1 + m + bounds, bounds, k=-1 - m)
         blocks.append(((bounds,), [as_sparse(slacks)]))
@@ -99,16 +110,28 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
     _write(path, lines)
 
 
-def write_solution(path: PathLike, solution: Solution) -> None:
+def check_solution_size(problem: Problem) -> None:
+    """Raise if the blocks that stand for second-order cones are too large to write."""
+    pairs = zip(problem.C, problem.cones or (), strict=False)
+    entries = sum(float(C.size) * C.shape[-1] for C, cone in pairs if cone)
+    if reason := budget.shortage([(_BYTES_PER_ENTRY * entries, "second-order cones as blocks")]):
+        raise ValueError(f"The solution file is {reason}.")
+
+
+def write_solution(path: PathLike, solution: Solution, cones: Sequence[Any] | None) -> None:
     """CSDP's format: the file's variables `-y`, then the entries of S as matrix 1 and X as 2.
 
-    Free variables, which only SeDuMi files have, follow as one more diagonal block of matrix 2.
+    Only SeDuMi files have more. Their second-order cones are blocks, as in `write_sdpa`, and their
+    free variables follow as one more diagonal block of matrix 2.
     """
+    S: list[tuple[tuple[int, ...], list[Any]]] = []
+    X: list[np.ndarray] = []
+    for x, s, cone in zip(solution.X, solution.S, cones or [None] * len(solution.X), strict=True):
+        S += _arrows(s.shape, [s[None]]) if cone else [(s.shape, [s[None]])]
+        X += map(block_of, np.atleast_2d(x)) if cone else [x]
+    X += [np.asarray(solution.u)] if len(solution.u) else []
     lines = [" ".join(repr(-x) for x in np.asarray(solution.y, float).tolist())]
-    free = [solution.u] if len(solution.u) else []
-    for matrix, blocks in enumerate(
-        [jax.tree.leaves(solution.S), jax.tree.leaves(solution.X) + free], 1
-    ):
-        for number, block in enumerate(map(np.asarray, blocks), 1):
-            lines += _lines(number, block.shape, matrix, block[None])
+    for matrix, blocks in enumerate([S, [(x.shape, [x[None]]) for x in X]], 1):
+        for number, (shape, stacks) in enumerate(blocks, 1):
+            lines += _lines(number, shape, matrix, *stacks)
     _write(path, lines)

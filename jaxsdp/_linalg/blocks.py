@@ -1,4 +1,4 @@
-"""Block-diagonal matrices, one per lane, with the arithmetic of ordinary matrices."""
+"""Vectors that come in several arrays, one vector per lane."""
 
 from __future__ import annotations
 
@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._linalg import dense, lanes, lapack
+from jaxsdp._linalg import dense
 from jaxsdp._runtime.loops import add_up
+from jaxsdp._runtime.target import unfused
 
 Tree = TypeVar("Tree")
 
@@ -22,6 +23,11 @@ def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, other)
 
 
+def select_once(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """`select`, for a mask that is too costly to compute again for every entry."""
+    return select(unfused(lambda: mask), chosen, other)
+
+
 def largest(P: Array) -> Array:
     """The largest magnitude in each lane."""
     return jnp.abs(P).max(tuple(range(P.ndim - 1)), initial=0)
@@ -29,10 +35,9 @@ def largest(P: Array) -> Array:
 
 @jax.tree_util.register_pytree_node_class
 class Blocks:
-    """One array per group of equal blocks, shaped (order, order, blocks, lanes).
+    """One array per group of like pieces, shaped (..., pieces, lanes).
 
-    A nonnegative number is a block of order one. Diagonals drop the first axis. `*` and `/`
-    are entrywise, and also take a number or one number per lane.
+    Arithmetic is entrywise, and also takes a number or one number per lane.
     """
 
     def __init__(self, groups: Iterable[Array]) -> None:
@@ -71,16 +76,6 @@ class Blocks:
     def __neg__(self) -> Blocks:
         return self.map(operator.neg)
 
-    def __matmul__(self, other: Blocks) -> Blocks:
-        return self.map(dense.product, other)
-
-    @property
-    def T(self) -> Blocks:
-        return self.map(lapack.transpose)
-
-    def sym(self) -> Blocks:
-        return self.map(lambda P: P if len(P) == 1 else (P + lapack.transpose(P)) / 2)
-
     def sum(self) -> Array:
         return add_up(dense.total(P, P.ndim - 1) for P in self)
 
@@ -93,24 +88,5 @@ class Blocks:
     def largest(self) -> Array:
         return functools.reduce(jnp.maximum, (largest(P) for P in self))
 
-    def identity(self) -> Blocks:
-        return self.map(lambda P: jnp.broadcast_to(lanes.identity_like(P), P.shape))
-
     def zeros(self) -> Blocks:
         return self.map(jnp.zeros_like)
-
-    def diagonal(self) -> Blocks:
-        return self.map(lanes.diagonal)
-
-    def pairs(self, f: Callable[[Array, Array], Array]) -> Blocks:
-        """From diagonals d, the matrices with entries f(d_i, d_j)."""
-        return self.map(lambda d: f(d[:, None], d[None]))
-
-    def eigh(self, guess: Blocks | None = None) -> tuple[Blocks, Blocks]:
-        guesses = guess or [None] * len(self.groups)
-        values, vectors = zip(*map(dense.eigh, self, guesses), strict=True)
-        return Blocks(values), Blocks(vectors)
-
-    def with_eigenvalues(self, values: Blocks) -> Blocks:
-        """V diag(values) V', for V = self."""
-        return ((self * values) @ self.T).sym()

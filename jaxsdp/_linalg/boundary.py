@@ -16,9 +16,13 @@ _HALVINGS = (6, 11)  # when rough, and when careful
 _FORMED_ORDER = dense.EXPLICIT_ORDER
 _HUGE = 1e17  # its square fits float32
 _STEPS = ((5, 10), (6, 15))  # for small and large blocks: when rough, and when careful
-_NODES = np.cos(np.linspace(0, np.pi / 2, 30)) ** 2
-# cos(2 arccos(x) / 3) on [0, 1] to nine digits, since XLA does not vectorise those functions.
-_TRISECTION = np.polyfit(_NODES, np.cos(2 * np.arccos(_NODES) / 3), 9).tolist()
+
+
+@functools.cache
+def _trisection() -> list[float]:
+    """cos(2 arccos(x) / 3) on [0, 1] to nine digits, since XLA does not vectorise those."""
+    nodes = np.cos(np.linspace(0, np.pi / 2, 30)) ** 2
+    return np.polyfit(nodes, np.cos(2 * np.arccos(nodes) / 3), 9).tolist()
 
 
 def _lanczos(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[Array, Array]:
@@ -63,10 +67,8 @@ def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
 
 
 def _least_eigenvalue(P: Array) -> Array:
-    """In closed form, for orders up to three."""
+    """In closed form, for orders two and three."""
     n, mean = len(P), add_up(P[k, k] for k in range(len(P))) / len(P)
-    if n == 1:
-        return mean
     if n == 2:
         return mean - jnp.sqrt((P[0, 0] - mean) ** 2 + P[0, 1] ** 2)
     a, b, c = (P[k, k] - mean for k in range(3))
@@ -76,7 +78,7 @@ def _least_eigenvalue(P: Array) -> Array:
     determinant = a * b * c + 2 * x * y * z - a * x * x - b * y * y - c * z * z
     cosine = determinant / (2 * square * radius + jnp.finfo(P.dtype).tiny)
     half = jnp.sqrt(jnp.maximum(1 - cosine, 0) / 2)
-    return mean - 2 * radius * functools.reduce(lambda total, c: total * half + c, _TRISECTION)
+    return mean - 2 * radius * functools.reduce(lambda total, c: total * half + c, _trisection())
 
 
 def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) -> Array:

@@ -79,8 +79,6 @@ def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
 
 def eigh(P: Array, guess: Array | None = None) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors. Nearly right eigenvectors as a `guess` save Jacobi sweeps."""
-    if len(P) == 1:
-        return P[0], jnp.ones_like(P)
     if not in_lanes(len(P), P.shape[2:]):
         return lapack.each(lapack.eigh, P)
     if guess is None:
@@ -128,6 +126,11 @@ class Cholesky(NamedTuple):
         if self.whitener is None:
             return lapack.each(lapack.inverse, self.stored)
         return product(self.whitener.swapaxes(0, 1), self.whitener)
+
+
+def blank_cholesky(P: Array) -> Cholesky:
+    zeros = jnp.zeros_like(P)
+    return Cholesky(zeros, zeros if len(P) <= EXPLICIT_ORDER else None)
 
 
 def cholesky(P: Array, extra: Array | None = None) -> Cholesky:

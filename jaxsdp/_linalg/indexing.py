@@ -16,12 +16,12 @@ def constant(values: np.ndarray | Array) -> Array:
     return lax.optimization_barrier(array) if values.size > _FOLDED_SIZE else array
 
 
-def _is_range(index: np.ndarray | Array) -> bool:
+def is_range(index: np.ndarray | Array) -> bool:
     return isinstance(index, np.ndarray) and index.size > 0 and (np.diff(index.ravel()) == 1).all()
 
 
 def take(values: Array, index: np.ndarray | Array, axis: int = 0) -> Array:
-    if _is_range(index):
+    if is_range(index):
         start = int(index.ravel()[0])
         run = lax.slice_in_dim(values, start, start + index.size, axis=axis)
         return run.reshape(*values.shape[:axis], *index.shape, *values.shape[axis + 1 :])
@@ -39,18 +39,28 @@ def take_or_zero(values: Array, index: np.ndarray, axis: int = 0) -> Array:
 
 def sum_into(values: Array, index: np.ndarray | Array, size: int) -> Array:
     """Add values[i] to row index[i] of `size` rows of zeros."""
-    if len(index) == size and _is_range(index):
+    if len(index) == size and is_range(index):
         return values
     return jax.ops.segment_sum(values, constant(index), size, mode="promise_in_bounds")
 
 
 def with_part(M: Array, rows: np.ndarray, columns: np.ndarray, part: Array) -> Array:
     """M with `part` where those rows and columns meet."""
-    if _is_range(rows) and _is_range(columns):
-        return lax.dynamic_update_slice(M, part, (int(rows[0]), int(columns[0]), 0))
+    if is_range(rows) and is_range(columns):
+        corner = int(rows[0]), int(columns[0]), *[0] * (M.ndim - 2)
+        return lax.dynamic_update_slice(M, part, corner)
     if len(columns) == M.shape[1]:
         return M.at[constant(rows)].set(part, mode="promise_in_bounds")
     return M.at[constant(rows)[:, None], constant(columns)].set(part, mode="promise_in_bounds")
+
+
+def from_parts(n: int, parts: dict[tuple[int, int], Array]) -> Array:
+    """A square matrix with these parts at these corners. Concatenation is far slower."""
+    first = next(iter(parts.values()))
+    M = jnp.zeros((n, n, *first.shape[2:]), first.dtype)
+    for (i, j), part in parts.items():
+        M = with_part(M, i + np.arange(len(part)), j + np.arange(part.shape[1]), part)
+    return M
 
 
 def padded_table(owner: np.ndarray, count: int) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._linalg.indexing import from_parts
 from jaxsdp._runtime.internals import cholesky_in_place
 from jaxsdp._runtime.target import on_cpu, unfused
 
@@ -87,16 +88,7 @@ def inverse(U: Array, halvings: int = 2) -> Array:
     corner = coupling @ bottom
     extra = corner @ coupling.T
     top += (extra + transpose(extra)) / 2
-    return assembled(n, {(0, 0): top, (0, h): corner, (h, 0): transpose(corner), (h, h): bottom})
-
-
-def assembled(n: int, parts: dict[tuple[int, int], Array]) -> Array:
-    """A square matrix with these parts at these corners. Concatenation is far slower."""
-    first = next(iter(parts.values()))
-    M = jnp.zeros((n, n, *first.shape[2:]), first.dtype)
-    for corner, part in parts.items():
-        M = lax.dynamic_update_slice(M, part, corner + (0,) * (M.ndim - 2))
-    return M
+    return from_parts(n, {(0, 0): top, (0, h): corner, (h, 0): transpose(corner), (h, h): bottom})
 
 
 def eigh(P: Array) -> tuple[Array, Array]:

@@ -1,13 +1,12 @@
 """The Nesterov-Todd frame, in which all five papers' directions are entrywise.
 
-There X = S = diag(v). The products `lam` are v^2 for every block, then tau kappa, so each paper's
-n counts one more than the blocks' total order. A direction is named by r, the first-order change
+There X = S = diag(v). The products `lam` are v^2 for every cone, then tau kappa, so each paper's
+n counts one more than the cones' total degree. A direction is named by r, the first-order change
 of `lam` that it asks for, and by the weights E in dX + E * dS = diag(r / v).
 """
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,10 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._cones.scaling import Framed, nesterov_todd, with_curvature
+from jaxsdp._cones.scalings import Framed
 from jaxsdp._driver.method import Iterate
 from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._linalg.dense import cholesky
 from jaxsdp._model.sdp import Point
 
 # E as a function of t = min(v_i, v_j) / max(v_i, v_j).
@@ -47,14 +45,13 @@ def _vector(diagonals: Blocks, *last: Array) -> Array:
 
 class Frame:
     def __init__(self, it: Iterate, direction: str) -> None:
-        self.it = it
-        R, self.v = nesterov_todd(it.X_factor, it.S_factor)
-        weights = WEIGHTS[direction]
-        ratio = self.v.pairs(lambda a, b: jnp.minimum(a, b) / jnp.maximum(a, b))
-        self.scaling = Framed(R, None if weights is None else ratio.map(weights))
-        curvature = it.sdp.curvature
+        self.it, self.cone = it, it.sdp.cone
+        self.frame, self.v = self.cone.nesterov_todd(it.factors)
+        weights, curvature = WEIGHTS[direction], it.sdp.curvature
+        ratio = self.cone.pairs(self.v, lambda a, b: jnp.minimum(a, b) / jnp.maximum(a, b))
+        self.scaling = Framed(self.frame, None if weights is None else ratio.map(weights))
         self.system = it.system(
-            self.scaling if curvature is None else with_curvature(self.scaling, curvature)
+            self.scaling if curvature is None else Framed(*self.cone.damped(self.frame, curvature))
         )
         self.lam = _vector(self.v * self.v, it.point.tau * it.point.kappa)
         self.n = len(self.lam)
@@ -68,13 +65,13 @@ class Frame:
         return self.v.map(lambda v, piece: piece.reshape(v.shape), pieces[:-1])
 
     def _in_frame(self, step: Point, G: Blocks) -> Direction:
-        dS = self.scaling.into(step.S).sym()
-        return Direction(step, G - (dS if self.scaling.E is None else self.scaling.E * dS), dS)
+        dS, E = self.cone.symmetric(self.frame.into(step.S)), self.scaling.E
+        return Direction(step, G - (dS if E is None else self.frame.weighted(E, dS)), dS)
 
     def _fixed(self, wanted: Blocks, rate: Array | float) -> tuple[Point, Blocks]:
-        diagonal = wanted / self.v
-        G = self.scaling.R.with_eigenvalues(diagonal)
-        return self.it.direction(self.system, G, rate, self._residual), G.identity() * diagonal
+        values = wanted / self.v
+        step = self.it.direction(self.system, self.frame.compose(values), rate, self._residual)
+        return step, self.frame.diagonal(values)
 
     def direction(self, r: Array) -> Direction:
         """The step in the embedding. It shrinks the residuals as it does the gap."""
@@ -87,19 +84,16 @@ class Frame:
 
     def trial(self, d: Direction, alpha: Array | float) -> Array:
         """`lam` after the step, or NaN outside the cone."""
-        p, V = self.it.point, d.dX.identity() * self.v
-        upper = (V + d.dX * alpha).map(lambda P: cholesky(P).upper)
-        inside = functools.reduce(jnp.logical_and, (jnp.isfinite(U).all((0, 1, 2)) for U in upper))
-        upper = upper.map(lambda U: jnp.where(inside, U, 0))
-        values, _ = (upper @ (V + d.dS * alpha) @ upper.T).sym().eigh()
+        p, V = self.it.point, self.frame.diagonal(self.v)
+        values = self.cone.products(V + d.dX * alpha, V + d.dS * alpha)
         tau = p.tau + alpha * d.step.tau
         lam = _vector(values, tau * (p.kappa + alpha * d.step.kappa))
-        return jnp.where(inside & (tau > 0) & (lam > 0).all(0), lam, jnp.nan)
+        return jnp.where((tau > 0) & (lam > 0).all(0), lam, jnp.nan)
 
     def relative_steps(self, d: Direction) -> Array:
         """The eigenvalues of inv(X) dX and of inv(S) dS. The cone ends at -1 over the least."""
-        p, root = self.it.point, self.v.pairs(lambda a, b: jnp.sqrt(a * b))
-        primal, dual = ((change / root).eigh()[0] for change in (d.dX, d.dS))
+        p, E = self.it.point, self.cone.pairs(self.v, lambda a, b: 1 / jnp.sqrt(a * b))
+        primal, dual = (self.cone.eigen(self.frame.weighted(E, Z))[0] for Z in (d.dX, d.dS))
         return jnp.concatenate(
             [_vector(primal, d.step.tau / p.tau), _vector(dual, d.step.kappa / p.kappa)]
         )

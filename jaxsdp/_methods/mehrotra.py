@@ -1,68 +1,23 @@
 """The default: Mehrotra's predictor-corrector from an infeasible start.
 
-It uses the HKM direction with separate primal and dual steps. A quadratic term needs the
-Nesterov-Todd direction, whose operator can absorb it, and one step for both sides.
+Each cone gives its own direction, and the primal and the dual take separate steps. A quadratic term
+needs the Nesterov-Todd direction, whose operator can absorb it, and one step for both sides.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp._cones.scaling import Deferred, Framed, Hkm, nesterov_todd, with_curvature
-from jaxsdp._driver.method import Iterate, Method, Step, paired
-from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._linalg.boundary import step_to_boundary
+from jaxsdp._cones.scalings import NesterovTodd
+from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._model.sdp import Point
 
 _ROUNDING = 20
-_NEGLIGIBLE = 1e-6  # a dual residual this small beside S does not change the primal step
-
-
-class _HkmTerms:
-    def __init__(self, it: Iterate) -> None:
-        X, dual = it.point.X, it.residuals.dual
-        self.A, self.inverse = it.sdp.A, Blocks(factor.inverse() for factor in it.S_factor)
-        self._scaling = Hkm(X, self.inverse)
-        self.system = it.system(self._scaling)
-        size, rounding = dual.norm(), 4 * jnp.finfo(it.gap.dtype).eps * it.point.S.norm()
-        matters = (size * self.inverse.diagonal().sum() > _NEGLIGIBLE) & (size > rounding)
-
-        def products() -> tuple[Blocks, Blocks]:
-            half = (dual * matters) @ self.inverse
-            return half, (X @ half).sym()
-
-        self._needed = matters.any()
-        self._half, self.residual = lax.cond(self._needed, products, lambda: (X.zeros(),) * 2)
-
-    def second_order(self, d: Point) -> tuple[Blocks, Deferred | None]:
-        """sym(dX dS inv(S)), as a matrix minus a deferred term."""
-        if not self.A.is_thin:
-            return (d.X @ (self._half - self.A.adjoint_times(d.y, self.inverse))).sym(), None
-        formed = lax.cond(self._needed, lambda: (d.X @ self._half).sym(), d.X.zeros)
-        return formed, self._scaling.deferred(self.A, self.A.adjoint_times(d.y, d.X))
-
-
-class _NtTerms:
-    residual = None
-
-    def __init__(self, it: Iterate) -> None:
-        assert it.sdp.curvature is not None
-        R, self._v = nesterov_todd(it.X_factor, it.S_factor)
-        self._frame, self._S = Framed(R, None), it.point.S
-        self.inverse = R.with_eigenvalues(self._v.map(jnp.reciprocal))
-        self.system = it.system(with_curvature(self._frame, it.sdp.curvature))
-
-    def second_order(self, d: Point) -> tuple[Blocks, None]:
-        v, frame = self._v, self._frame
-        # inv(R) = inv(V) R'S
-        dX = frame.into(self._S @ d.X @ self._S) / v.pairs(jnp.multiply)
-        return frame.out_of((dX @ frame.into(d.S)).sym() * 2 / v.pairs(jnp.add)), None
 
 
 def _sparing_rounding(it: Iterate) -> Iterate:
@@ -80,14 +35,37 @@ def _sparing_rounding(it: Iterate) -> Iterate:
 
 def _reach(it: Iterate, d: Point, careful: bool) -> tuple[Array, Array]:
     """How far the primal and the dual step can go."""
-    reaches = []
-    for pair, dX, dS in zip(it.factors, d.X, d.S, strict=True):
-        sides = [
-            step_to_boundary(*args, careful) for args in zip(pair, paired(dX, dS), strict=True)
-        ]
-        reaches.append(jnp.concatenate(sides).min(1))
-    primal, dual = functools.reduce(jnp.minimum, reaches)
+    primal, dual = it.sdp.cone.reach(it.factors, d.X, d.S, careful)
     return (primal, dual) if it.sdp.Q is None else (jnp.minimum(primal, dual),) * 2
+
+
+def _linearised(it: Iterate) -> Any:
+    sdp, p = it.sdp, it.point
+    if sdp.Q is None:
+        return sdp.cone.linearised(it.factors, p.X, p.S, sdp.A, it.residuals.dual)
+    return NesterovTodd(sdp.cone, it.factors, it.residuals.dual, sdp.curvature)
+
+
+def _centring(it: Iterate, affine: Point) -> tuple[Array, Array]:
+    """The share of the gap that the corrector keeps, and the products X S that it aims at."""
+    sdp, p = it.sdp, it.point
+    primal, dual = (jnp.minimum(x, 1) for x in _reach(it, affine, careful=False))
+    shorter = jnp.minimum(primal, dual)
+    left, excess = (p.X + affine.X * primal).inner(p.S + affine.S * dual) / it.gap, it.gap
+    if sdp.mu is not None:
+        left = jnp.where(sdp.mu > 0, 1 - shorter, left)
+        excess = jnp.maximum(it.gap - (sdp.identity * sdp.centre()).inner(sdp.identity), 0)
+    # The square of what is left of the gap, and nearly its cube after a full step.
+    left = jnp.clip(left, 0, 1)
+    sigma = left * left * (1 - (1 - left) * jnp.maximum(3 * shorter**2 - 2, 0))
+    return sigma, sigma * excess / sdp.cone.degree
+
+
+def _step_lengths(it: Iterate, d: Point) -> tuple[Array, Array]:
+    primal, dual = _reach(it, d, careful=True)
+    # Only a step that is nearly full may come close to the boundary.
+    fraction = 0.9 + 0.099 * jnp.minimum(jnp.minimum(primal, dual), 1) ** 4
+    return jnp.minimum(fraction * primal, 1), jnp.minimum(fraction * dual, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,27 +75,18 @@ class Mehrotra(Method):
     embeds: ClassVar[bool] = False
 
     def step(self, it: Iterate, memory: Any) -> Step:
-        sdp, p, it = it.sdp, it.point, _sparing_rounding(it)
-        terms = _HkmTerms(it) if sdp.Q is None else _NtTerms(it)
-        aim = -p.X if sdp.mu is None else terms.inverse * sdp.centre() - p.X
-
-        affine = it.direction(terms.system, aim, 1.0, terms.residual, refine=False)
-        primal, dual = (jnp.minimum(x, 1) for x in _reach(it, affine, careful=False))
-        shorter = jnp.minimum(primal, dual)
-        left, excess = (p.X + affine.X * primal).inner(p.S + affine.S * dual) / it.gap, it.gap
-        if sdp.mu is not None:
-            left = jnp.where(sdp.mu > 0, 1 - shorter, left)
-            excess = jnp.maximum(it.gap - (p.X.identity() * sdp.centre()).sum(), 0)
-        # The square of what is left of the gap, and nearly its cube after a full step.
-        left = jnp.clip(left, 0, 1)
-        sigma = left * left * (1 - (1 - left) * jnp.maximum(3 * shorter**2 - 2, 0))
-
-        target = sigma * excess / sdp.layout.order
-        second_order, deferred = terms.second_order(affine)
+        X, it = it.point.X, _sparing_rounding(it)
+        centre = None if it.sdp.mu is None else it.sdp.centre()
+        # Factor.
+        terms = _linearised(it)
+        system = it.system(terms.scaling)
+        # Predict.
+        aim = -X if centre is None else terms.inverse * centre - X
+        affine = it.direction(system, aim, 1.0, terms.of_residual, refine=False)
+        # Centre.
+        sigma, target = _centring(it, affine)
+        # Correct.
+        second_order, deferred = terms.second_order(affine.X, affine.y, affine.S, centre)
         G = aim + terms.inverse * target - second_order
-        d = it.direction(terms.system, G, 1.0, terms.residual, deferred=deferred)
-        primal, dual = _reach(it, d, careful=True)
-        # Only a step that is nearly full may come close to the boundary.
-        fraction = 0.9 + 0.099 * jnp.minimum(jnp.minimum(primal, dual), 1) ** 4
-        primal, dual = jnp.minimum(fraction * primal, 1), jnp.minimum(fraction * dual, 1)
-        return Step(d, primal, dual, sigma, terms.system.schur.shift, memory)
+        d = it.direction(system, G, 1.0, terms.of_residual, deferred=deferred)
+        return Step(d, *_step_lengths(it, d), sigma, system.schur.shift, memory)

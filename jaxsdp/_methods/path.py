@@ -89,7 +89,7 @@ class PathMethod(Method):
         """One iteration of the paper's algorithm."""
 
     def blank_memory(self, sdp: Sdp) -> Any:
-        lam = jnp.ones((sdp.layout.order + 1, sdp.b.shape[-1]), sdp.b.dtype)
+        lam = jnp.ones((sdp.cone.degree + 1, sdp.b.shape[-1]), sdp.b.dtype)
         return jnp.zeros(lam.shape[1:], bool), self.first_memory(lam)
 
     def step(self, it: Iterate, memory: Any) -> Step:

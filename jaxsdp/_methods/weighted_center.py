@@ -9,15 +9,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._cones.scaling import Framed
+from jaxsdp._cones.nonnegative import Stretch
+from jaxsdp._cones.product import Frames
+from jaxsdp._cones.scalings import Framed
+from jaxsdp._cones.semidefinite import Basis, sym
+from jaxsdp._linalg import lanes
 from jaxsdp._linalg.blocks import Blocks, select
-from jaxsdp._linalg.dense import cholesky, dot
+from jaxsdp._linalg.dense import cholesky, dot, product
 from jaxsdp._methods.search import bisect
 from jaxsdp._model.assembly import assemble, spread
 from jaxsdp._model.equilibrate import penalise_padding
@@ -25,7 +29,7 @@ from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._newton.schur import factor_schur, least_shift
 from jaxsdp._newton.system import NewtonStep, NewtonSystem
-from jaxsdp._programs.solve import Program
+from jaxsdp._programs.task import Program
 from jaxsdp._runtime.function import Spec, batch_size
 
 _MAX_STEPS = 200
@@ -41,25 +45,40 @@ class _State(NamedTuple):
     steps: Array
 
 
-def _descending(values: Array, vectors: Array) -> tuple[Array, Array]:
+def _descending(values: Array, frame: Any) -> tuple[Array, Any]:
+    if len(values) == 1:
+        return values, frame
     order = jnp.argsort(-values, 0)
-    return jnp.take_along_axis(values, order, 0), jnp.take_along_axis(vectors, order[None], 1)
+    return jnp.take_along_axis(values, order, 0), Basis(
+        jnp.take_along_axis(frame.R, order[None], 1)
+    )
+
+
+def _triangular(basis: Any, S: Array) -> tuple[Array, Any]:
+    """The squares of L's diagonal, and the frame R. A nonnegative number is its own L^2."""
+    if len(S) == 1:
+        return S, Stretch(1 / S)
+    factor = cholesky(sym(basis.into(S)))
+    inverse = factor.backward(jnp.broadcast_to(lanes.identity_like(S), S.shape))
+    return lanes.diagonal(factor.upper) ** 2, Basis(product(basis.R, inverse))
 
 
 def _maximise(sdp: Sdp, W: Blocks, y: Array) -> _State:
-    w, basis = map(Blocks, zip(*map(_descending, *W.eigh()), strict=True))
+    values, frames = sdp.cone.eigen(W)
+    weights, bases = zip(*map(_descending, values, frames.parts), strict=True)
+    w = Blocks(weights)
     least = -jnp.max(jnp.stack([(-x).max((0, 1)) for x in w]), 0)
 
-    def rotated(y: Array) -> Blocks:
-        return Framed(basis, None).into(sdp.C - sdp.A.adjoint(y)).sym()
+    def factored(y: Array) -> tuple[Blocks, Frames]:
+        pivots, parts = zip(*map(_triangular, bases, sdp.C - sdp.A.adjoint(y)), strict=True)
+        return Blocks(pivots), Frames(parts)
 
     def barrier(y: Array) -> Array:
-        pivots = rotated(y).map(lambda S: cholesky(S).upper).diagonal()
-        return dot(sdp.b, y) + 2 * w.inner(pivots.map(jnp.log))
+        return dot(sdp.b, y) + w.inner(factored(y)[0].map(jnp.log))
 
     def newton_step(s: _State) -> _State:
-        R = basis @ rotated(s.y).map(lambda S, eye: cholesky(S).backward(eye), basis.identity())
-        scaling, X = Framed(R, w.pairs(jnp.minimum)), R.with_eigenvalues(w)
+        R = factored(s.y)[1]
+        scaling, X = Framed(R, sdp.cone.pairs(w, jnp.minimum)), R.compose(w)
         system = NewtonSystem(
             sdp, scaling, factor_schur(sdp, scaling.schur(sdp.A), least_shift(least))
         )
@@ -102,7 +121,7 @@ class WeightedCenter(Program):
         assert given is not None
         sdp = penalise_padding(assemble(layout, inputs, None, lane_count))
         W = layout.pack(spread(given[2], lane_count))
-        W = W + W.identity() * layout.per_piece(lambda group: group.members < 0) * W.largest()
+        W = W + sdp.identity * layout.per_piece(lambda group: group.padding) * W.largest()
         s = _maximise(sdp, W, spread(given[1], lane_count))
         X, S = layout.unpack(s.X), layout.unpack(sdp.C - sdp.A.adjoint(s.y))
         arrays = [jnp.nan_to_num(x) for x in (X, s.y, S, s.u)]

@@ -42,7 +42,7 @@ def _finite(x: Array) -> Array:
 
 
 def _inactive(layout: Layout, b: Array) -> Array:
-    return (jnp.arange(len(b)) >= layout.structure.equations)[:, None] & (b == jnp.inf)
+    return layout.structure.is_bound & (b == jnp.inf)
 
 
 def is_valid(layout: Layout, inputs: Inputs[Array]) -> Array:

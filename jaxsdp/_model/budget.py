@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import psutil
 
 from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
 from jaxsdp._model.grouping import groups, is_small
+from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
 
 # Live copies, fitted to the peak memory of the SDPLIB benchmark.
@@ -45,7 +47,7 @@ def shortage(needs: Iterable[tuple[float, str]]) -> str | None:
 
 
 def solver_needs(m: int, sizes: Iterable[int], dense_entries: int = 0) -> list[tuple[float, str]]:
-    """`sizes` are the blocks' orders, negative for nonnegative blocks as in an SDPA file."""
+    """`sizes` are the blocks' orders, negative for vectors as in an SDPA file."""
     sizes = list(sizes)
     entries = [float(-n if n < 0 else n * n) for n in sizes]
     biggest = abs(sizes[entries.index(max(entries))])
@@ -62,14 +64,12 @@ def chunk_lanes(structure: Structure) -> int:
     m, found = structure.m, groups(structure)
     numbers = _SCHUR_COPIES * m * m
     for group in found:
-        n, count = group.members.shape
-        numbers += (
-            n * n * count * (_BLOCK_COPIES + 2 * m * (group.kernel in ("dense", "densified")))
-        )
+        copies = _BLOCK_COPIES + 2 * m * (group.kernel in ("dense", "densified"))
+        numbers += math.prod(group.shape) * copies
     fitting = max(_CACHE_BYTES // (8 * numbers), 1)
     if is_small(structure):
         fitting = max(fitting // 2, _VECTOR_LANES)
-    elif max(len(group.members) for group in found) <= LANE_ORDER and fitting >= 2:
+    elif Layout(structure).cone.rank <= LANE_ORDER and fitting >= 2:
         fitting = max(fitting, 16)
     elif fitting >= 2:
         fitting = max(fitting, MIN_LANES)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._cones.product import Product
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.blocks import Blocks, largest
 from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._operators.base import Constraints, RescaledConstraints
+from jaxsdp._operators.base import Constraints
 from jaxsdp._runtime.loops import add_up
 
 _MAX_PASSES = 20
@@ -32,27 +34,17 @@ class Scales(NamedTuple):
     primal: Array
     dual: Array
 
-    @property
-    def congruence(self) -> Blocks:
-        return self.columns.pairs(jnp.multiply)
+    def _point_factors(self, cone: Product) -> Point:
+        D, one = cone.congruence(self.columns), jnp.ones_like(self.primal)
+        X, S, kappa = D * self.primal, D.map(lambda d: self.dual / d), self.primal * self.dual
+        return Point(X, self.rows * self.dual, S, self.free * self.primal, one, kappa)
 
-    def _point_factors(self) -> Point:
-        D, one = self.congruence, jnp.ones_like(self.primal)
-        S = D.map(lambda d: self.dual / d)
-        return Point(
-            D * self.primal,
-            self.rows * self.dual,
-            S,
-            self.free * self.primal,
-            one,
-            self.primal * self.dual,
-        )
+    def restore(self, cone: Product, point: Point) -> Point:
+        """A point of the scaled problem as one of the original."""
+        return jax.tree.map(jnp.multiply, point, self._point_factors(cone))
 
-    def to_user(self, point: Point) -> Point:
-        return Point(*(x * f for x, f in zip(point, self._point_factors(), strict=True)))  # type: ignore[operator]
-
-    def from_user(self, point: Point) -> Point:
-        return Point(*(x / f for x, f in zip(point, self._point_factors(), strict=True)))  # type: ignore[operator]
+    def apply(self, cone: Product, point: Point) -> Point:
+        return jax.tree.map(jnp.divide, point, self._point_factors(cone))
 
 
 def _reciprocal(x: Array) -> Array:
@@ -87,7 +79,7 @@ def _balance(sdp: Sdp, B: Array) -> tuple[Array, Blocks, Array]:
         return columns * change, free, (change - 1).largest().max() > 1e-3, count + 1
 
     # Slacks take their size from their rows. After this, lifting a column raises no row's peak.
-    real = sdp.layout.per_piece(lambda group: 1.0 * ~group.slack + 0 * group.members)
+    real = sdp.layout.per_piece(lambda group: 1.0 * (~group.slack | group.padding))
     rows = row_scales(real, jnp.ones(B.shape[1:], B.dtype))
     ones = jnp.ones_like(rows[0])
     start = real.map(lambda d: jnp.ones_like(d) * ones), jnp.ones_like(B[0]) * ones
@@ -105,7 +97,8 @@ def _curvature(sdp: Sdp) -> Blocks:
     assert sdp.Q is not None
     P = probe(sdp.layout, sdp.b)
     ratio = P.map(
-        lambda P, QP: dense.total(P * QP, 2) * _reciprocal(dense.total(P * P, 2)), sdp.Q(P)
+        lambda P, QP: dense.total(P * QP, P.ndim - 2) * _reciprocal(dense.total(P * P, P.ndim - 2)),
+        sdp.Q(P),
     )
     return ratio.map(jnp.abs)
 
@@ -113,7 +106,7 @@ def _curvature(sdp: Sdp) -> Blocks:
 def find_scales(sdp: Sdp, B: Array) -> Scales:
     """`B` is the free variables' matrix with one lane, if the batch shares it."""
     rows, columns, free = _balance(sdp, B)
-    D = columns.pairs(jnp.multiply)
+    D = sdp.cone.congruence(columns)
     primal = largest(sdp.b * rows)
     dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))
     if sdp.Q is not None:
@@ -128,7 +121,7 @@ def find_scales(sdp: Sdp, B: Array) -> Scales:
 def unit_scales(sdp: Sdp) -> Scales:
     one = jnp.ones_like(sdp.b[0])
     return Scales(
-        jnp.ones_like(sdp.b), sdp.C.diagonal().zeros() + 1, jnp.ones_like(sdp.c), one, one
+        jnp.ones_like(sdp.b), sdp.cone.diagonal(sdp.C).zeros() + 1, jnp.ones_like(sdp.c), one, one
     )
 
 
@@ -138,11 +131,13 @@ def scaled(sdp: Sdp, scales: Scales) -> Sdp:
 
 def rescaled(sdp: Sdp, scales: Scales) -> Sdp:
     """Like `scaled`, for scales that differ from lane to lane: the batch still shares A."""
-    return _with_scales(sdp, scales, RescaledConstraints(sdp.A, scales.rows, scales.columns))
+    congruence = sdp.cone.congruence(scales.columns)
+    A = Constraints(sdp.A.groups, scales.rows, scales.columns, congruence)
+    return _with_scales(sdp, scales, A)
 
 
-def _with_scales(sdp: Sdp, scales: Scales, A: Any) -> Sdp:
-    D, Q, ratio = scales.congruence, sdp.Q, scales.primal / scales.dual
+def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:
+    D, Q, ratio = sdp.cone.congruence(scales.columns), sdp.Q, scales.primal / scales.dual
     result = Sdp(
         sdp.layout,
         sdp.C * D * (1 / scales.dual),
@@ -163,14 +158,14 @@ def penalise_padding(sdp: Sdp) -> Sdp:
 
     Without one, the central path would not exist.
     """
-    idle = sdp.layout.per_piece(lambda group: group.members < 0)
+    idle = sdp.layout.per_piece(lambda group: group.padding)
     if sdp.kept is not None:
-        touched = sdp.A.adjoint((~sdp.kept).astype(sdp.b.dtype)).diagonal()
+        touched = sdp.cone.diagonal(sdp.A.adjoint((~sdp.kept).astype(sdp.b.dtype)))
         slack = sdp.layout.per_piece(lambda group: group.slack)
         idle = idle.map(lambda pad, t, s: pad | (s & (t != 0)), touched, slack)
-    elif all((group.members >= 0).all() for group in sdp.layout.groups):
+    elif not any(group.padding.any() for group in sdp.layout.groups):
         return sdp
-    return dataclasses.replace(sdp, C=sdp.C + sdp.C.identity() * idle, idle=idle * 1.0)
+    return dataclasses.replace(sdp, C=sdp.C + sdp.identity * idle, idle=idle * 1.0)
 
 
 def without_rounded_copies(sdp: Sdp, A: Constraints, B: Array, rounding: float) -> Sdp:
@@ -181,8 +176,10 @@ def without_rounded_copies(sdp: Sdp, A: Constraints, B: Array, rounding: float) 
     """
     m, ridge = len(B), max((4 * rounding) ** 2, 100 * float(jnp.finfo(B.dtype).eps))
     ones = jnp.ones_like(A.groups[0].row_squares()[0])
-    identity = sdp.layout.per_piece(lambda g: 0.0 * g.members).pairs(jnp.add).identity() * ones
-    gram = A.schur(identity, identity) + jnp.einsum("ik...,jk...->ij...", B, B)
+    frame = sdp.cone.unit_frame(
+        sdp.identity.map(lambda C: jnp.zeros((*C.shape[:-1], len(ones)), B.dtype))
+    )
+    gram = frame.schur(A, None) + jnp.einsum("ik...,jk...->ij...", B, B)
     eye = lanes.identity_like(gram)
     factor = dense.cholesky(gram + ridge * eye)
     # Row k of the inverse factor is the combination of rows up to k that is closest to zero.

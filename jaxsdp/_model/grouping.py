@@ -6,12 +6,13 @@ import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxsdp._model.structure import Structure
 from jaxsdp._operators.sparse import Entries
+from jaxsdp._operators.vectors import VectorEntries
 
 _SMALL_ORDER, _SMALL_ROWS, _SMALL_NUMBERS = 16, 40, 2**13
 _STACKED_ORDER = 32  # sparse blocks above it are solved one by one, unless there are many
@@ -20,10 +21,12 @@ _STACKED_NUMBERS = 2**25
 _WASTED_NUMBERS = 2**20
 _DISTINCT_ORDERS = 4  # each costs a copy of the program, so more are padded to the sizes below
 _LADDER = np.array([1, 4, 8, 12, 20, 32, 48, 64])
+_VECTOR_LADDER = 4 ** np.arange(1, 16)
+_VECTOR_DENSITY = 0.1
 
 
 class _Pieces(NamedTuple):
-    """Independent cones: whole blocks, parts of blocks, and single nonnegative numbers."""
+    """Independent cones: matrices or their parts, second-order cones and single numbers."""
 
     block: np.ndarray
     order: np.ndarray
@@ -33,23 +36,44 @@ class _Pieces(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Group:
-    """Pieces of one order. A piece's (i, j) is flat[base + members[i] stride + members[j]]."""
+    """Pieces of one cone and order.
 
-    kernel: Literal["dense", "densified", "stacked", "large"]
+    A matrix has its (i, j) at flat[base + members[i] stride + members[j]], and a vector has its i
+    where a matrix would have (i, i).
+    """
+
+    cone: Literal["semidefinite", "second-order", "nonnegative"]
+    kernel: Literal["dense", "densified", "stacked", "large", "sparse"]
     members: np.ndarray  # (order, pieces), with -1 for padding
     base: np.ndarray
     dense_base: np.ndarray  # like `base`, among the blocks with dense constraints
     stride: np.ndarray
     hermitian: np.ndarray
     slack: np.ndarray
-    entries: Entries
+    entries: Entries | VectorEntries
     sources: np.ndarray  # the sparse values that fall in this group,
     targets: np.ndarray  # and the entry that each adds to
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of an element, without its lanes."""
+        n, count = self.members.shape
+        return (n, n, count) if self.cone == "semidefinite" else (n, count)
+
+    @property
+    def padding(self) -> np.ndarray:
+        """The indices of the diagonal that are padding. A vector's padding has none."""
+        return (self.members if self.cone == "semidefinite" else self.members[:1]) < 0
+
+    @property
+    def barrier_weight(self) -> np.ndarray:
+        """Halved where two eigenvalues stand for one: in a real form or a second-order cone."""
+        return np.where(self.hermitian | (self.cone == "second-order"), 0.5, 1)
 
 
 def is_small(structure: Structure) -> bool:
     """Whether plain loops over dense data beat both libraries and sparse kernels."""
-    orders = [block.order for block in structure.blocks if block.kind != "nonnegative"]
+    orders = [block.order for block in structure.blocks if block.is_matrix]
     rows = structure.m + structure.free
     return (
         max(orders, default=1) <= _SMALL_ORDER
@@ -64,6 +88,8 @@ def _pieces(structure: Structure) -> _Pieces:
     for index, block in enumerate(structure.blocks):
         if index in parts:
             label = parts[index].arrays[0]
+        elif block.kind == "second-order":
+            label = np.arange(block.order) // block.shape[-1]
         else:
             label = np.arange(block.order) * (block.kind == "nonnegative")
         orders.append(np.bincount(label))
@@ -73,12 +99,12 @@ def _pieces(structure: Structure) -> _Pieces:
     return _Pieces(owner, order, np.cumsum(order) - order, np.concatenate(members))
 
 
-def _padded_orders(order: np.ndarray) -> np.ndarray:
-    small = order <= _LADDER[-1]
+def _padded_orders(order: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+    small = order <= ladder[-1]
     if len(np.unique(order[small])) <= _DISTINCT_ORDERS:
         return order
-    rung = np.searchsorted(_LADDER, order)
-    tallest = np.zeros(len(_LADDER) + 1, int)
+    rung = np.searchsorted(ladder, order)
+    tallest = np.zeros(len(ladder) + 1, int)
     np.maximum.at(tallest, rung, order)
     return np.where(small, tallest[rung], order)
 
@@ -86,10 +112,10 @@ def _padded_orders(order: np.ndarray) -> np.ndarray:
 def _sparse_kernels(
     chosen: np.ndarray, n: int, m: int, row_counts: np.ndarray, entry_counts: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Split sparse pieces of order n by the number of rows that they meet."""
+    """Split sparse matrices of order n by the number of rows that they meet."""
     numbers = len(chosen) * n * n * row_counts[chosen].max()
     few = len(chosen) <= _MANY_BLOCKS or numbers > _STACKED_NUMBERS
-    if n > 1 and (len(chosen) == 1 or (n > _STACKED_ORDER and few)):
+    if len(chosen) == 1 or (n > _STACKED_ORDER and few):
         for piece in chosen:
             rows, entries = row_counts[piece], entry_counts[piece]
             full = 8 * entries >= m * n * n or (n <= _STACKED_ORDER // 2 and entries > 2 * rows)
@@ -114,7 +140,7 @@ def groups(structure: Structure) -> tuple[Group, ...]:
     blocks, m, pieces = structure.blocks, structure.m, _pieces(structure)
     order = np.array([b.order for b in blocks])
     dense = np.array([b.dense for b in blocks])
-    stride = np.array([0 if b.kind == "nonnegative" else b.order for b in blocks])
+    stride = np.array([b.order * b.is_matrix for b in blocks])
     hermitian = np.array([b.kind == "hermitian" for b in blocks])
     dense_sizes = np.diff(structure.offsets) * dense
     dense_offsets = np.cumsum(dense_sizes) - dense_sizes
@@ -134,7 +160,7 @@ def groups(structure: Structure) -> tuple[Group, ...]:
     row_counts = np.bincount(np.unique(piece * m + row) // m, minlength=len(pieces.order))
     entry_counts = np.bincount(piece, minlength=len(pieces.order))
 
-    def build(kernel: str, chosen: np.ndarray, n: int) -> Group:
+    def build(cone: Any, kernel: Any, chosen: np.ndarray, n: int) -> Group:
         rank, block = np.arange(n)[:, None], pieces.block[chosen]
         members = pieces.members.take(pieces.first[chosen] + rank, mode="clip")
         sources = np.flatnonzero(np.isin(piece, chosen))
@@ -142,31 +168,41 @@ def groups(structure: Structure) -> tuple[Group, ...]:
         where = row[sources], np.searchsorted(chosen, piece[sources]), low[sources], high[sources]
         keys, targets = np.unique(np.ravel_multi_index(where, shape), return_inverse=True)
         keys = keys if len(keys) else np.zeros(1, int)
+        rows, pieces_of, i, j = np.unravel_index(keys, shape)
+        sizes = m, n, len(chosen), rows, pieces_of, i
         return Group(
-            kernel,  # type: ignore[arg-type]
+            cone,
+            kernel,
             np.where(rank < pieces.order[chosen], members, -1),
             structure.offsets[block],
             dense_offsets[block],
             stride[block],
             hermitian[block],
             block >= len(structure.user_blocks),
-            Entries(m, n, len(chosen), *np.unravel_index(keys, shape)),
+            Entries(*sizes, j) if cone == "semidefinite" else VectorEntries(*sizes),
             sources,
             targets,
         )
 
+    # A piece with one index is a nonnegative number, whatever block it came from.
+    is_vector = np.array([b.kind == "second-order" for b in blocks])[pieces.block]
+    is_vector &= pieces.order > 1
+    padded = pieces.order.copy()
+    for mask, ladder in ((is_vector, _VECTOR_LADDER), (~is_vector, _LADDER)):
+        padded[mask] = _padded_orders(padded[mask], ladder)
     alike = defaultdict(list)
-    for index, key in enumerate(
-        zip(_padded_orders(pieces.order), dense[pieces.block], strict=True)
-    ):
+    for index, key in enumerate(zip(padded.tolist(), is_vector, dense[pieces.block], strict=True)):
         alike[key].append(index)
     result = []
-    for (n, is_dense), indices in alike.items():
+    for (n, vectors, is_dense), indices in alike.items():
+        cone = "second-order" if vectors else "nonnegative" if n == 1 else "semidefinite"
         chosen = np.array(indices)
-        kernels = (
-            [("dense" if is_dense else "densified", chosen)]
-            if is_dense or is_small(structure)
-            else _sparse_kernels(chosen, int(n), m, row_counts, entry_counts)
-        )
-        result += [build(kernel, part, int(n)) for kernel, part in kernels]
+        if is_dense or is_small(structure):
+            kernels = [("dense" if is_dense else "densified", chosen)]
+        elif cone == "semidefinite":
+            kernels = list(_sparse_kernels(chosen, n, m, row_counts, entry_counts))
+        else:
+            full = entry_counts[chosen].sum() >= _VECTOR_DENSITY * m * n * len(chosen)
+            kernels = [("densified" if full else "sparse", chosen)]
+        result += [build(cone, kernel, part, n) for kernel, part in kernels]
     return tuple(result)

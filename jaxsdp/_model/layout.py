@@ -1,30 +1,44 @@
-"""Move flat vectors into and out of the groups of equal blocks."""
+"""Move flat vectors into and out of the groups of like pieces."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._cones.base import Cone
+from jaxsdp._cones.nonnegative import Nonnegative
+from jaxsdp._cones.product import Product
+from jaxsdp._cones.second_order import SecondOrder
+from jaxsdp._cones.semidefinite import Semidefinite
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.indexing import constant, sum_into, take
 from jaxsdp._model.grouping import Group, groups
 from jaxsdp._model.structure import Structure
 from jaxsdp._operators.base import Constraints, Rows
 from jaxsdp._operators.bordered import BorderedRows, dense_rows
-from jaxsdp._operators.dense import DenseRows
+from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.large import LargeRows
 from jaxsdp._operators.sparse import StackedRows
+from jaxsdp._operators.vectors import DenseVectorRows, SparseVectorRows, VectorEntries
+
+
+def _cone(group: Group) -> Cone[Array]:
+    n, count = group.members.shape
+    if group.cone == "semidefinite":
+        return Semidefinite(n, count)
+    return SecondOrder(count) if group.cone == "second-order" else Nonnegative(count)
 
 
 def _is_run(group: Group, base: np.ndarray) -> bool:
-    """Whether the group's pieces are whole blocks that follow each other in the flat vector."""
-    n = len(group.members)
+    """Whether the group's pieces are whole, and follow each other in the flat vector."""
     starts = base + group.members[0] * (group.stride + 1)
-    whole = n == 1 or ((group.stride == n).all() and (group.members >= 0).all())
-    return bool(whole and (np.diff(starts) == n * n).all())
+    whole = group.cone != "semidefinite" or (group.stride == len(group.members)).all()
+    follow = (np.diff(starts) == math.prod(group.shape[:-1])).all()
+    return bool(whole and follow and (group.members >= 0).all())
 
 
 def _start(group: Group, base: np.ndarray) -> int:
@@ -33,37 +47,43 @@ def _start(group: Group, base: np.ndarray) -> int:
 
 def _positions(group: Group, base: np.ndarray, size: int) -> Array:
     """Each entry's place in a flat vector of that size; padding points past its end."""
+    if group.cone != "semidefinite":
+        return constant(
+            np.where(group.members < 0, size, base + group.members * (group.stride + 1))
+        )
     index = constant(group.members)
     position = constant(base) + index[:, None] * constant(group.stride) + index
     return jnp.where((index[:, None] < 0) | (index < 0), size, position)
 
 
 def _gather(flat: Array, group: Group, base: np.ndarray) -> Array:
-    """From (..., size, lanes) to (..., order, order, pieces, lanes)."""
-    (n, count), (*lead, size, lane_count) = group.members.shape, flat.shape
+    """From (..., size, lanes) to elements, shaped (..., *group.shape, lanes)."""
+    (*piece, count), (*lead, size, lane_count) = group.shape, flat.shape
     if not _is_run(group, base):
         return jnp.take(flat, _positions(group, base, size), axis=-2, mode="fill", fill_value=0)
     start = _start(group, base)
-    run = flat[..., start : start + count * n * n, :]
-    return jnp.moveaxis(run.reshape(*lead, count, n, n, lane_count), -4, -2)
+    run = flat[..., start : start + math.prod(group.shape), :]
+    return jnp.moveaxis(run.reshape(*lead, count, *piece, lane_count), len(lead), -2)
 
 
 class Layout:
     def __init__(self, structure: Structure) -> None:
         self.structure = structure
         self.groups = groups(structure)
-        self.order = sum(group.members.size for group in self.groups)
+        self.cone = Product(map(_cone, self.groups))
 
     def pack(self, flat: Array) -> Blocks:
         """The symmetric parts of the blocks in a flat vector."""
-        return Blocks(_gather(flat, group, group.base) for group in self.groups).sym()
+        return self.cone.symmetric(
+            Blocks(_gather(flat, group, group.base) for group in self.groups)
+        )
 
     def unpack(self, blocks: Blocks) -> Array:
         size, lane_count = self.structure.size, blocks.groups[0].shape[-1]
         flat = jnp.zeros((size, lane_count), blocks.groups[0].dtype)
         for group, P in zip(self.groups, blocks, strict=True):
             if _is_run(group, group.base):
-                run = jnp.moveaxis(P, 2, 0).reshape(-1, lane_count)
+                run = jnp.moveaxis(P, -2, 0).reshape(-1, lane_count)
                 flat = lax.dynamic_update_slice_in_dim(flat, run, _start(group, group.base), 0)
             else:
                 flat = flat.at[_positions(group, group.base, size)].set(P, mode="drop")
@@ -74,19 +94,24 @@ class Layout:
         return Blocks(constant(f(group)[..., None]) for group in self.groups)
 
     def constraints(self, dense: Array, sparse: Array) -> Constraints:
-        return Constraints(self._rows(group, dense, sparse) for group in self.groups)
+        return Constraints(tuple(self._rows(group, dense, sparse) for group in self.groups))
 
     def _rows(self, group: Group, dense: Array, sparse: Array) -> Rows:
         if group.kernel == "dense":
             values = _gather(dense, group, group.dense_base)
-            return DenseRows((values + values.swapaxes(1, 2)) / 2)
+            if group.cone != "semidefinite":
+                return DenseVectorRows(values)
+            return DenseMatrixRows((values + values.swapaxes(1, 2)) / 2)
         e = group.entries
         values = jnp.zeros((1, 1), sparse.dtype)
         if len(group.sources):
             values = sum_into(take(sparse, group.sources), group.targets, len(e.row))
+        if isinstance(e, VectorEntries):
+            is_dense = group.kernel == "densified"
+            return DenseVectorRows(e.densified(values)) if is_dense else SparseVectorRows(e, values)
         values = values * constant(np.where(e.i == e.j, 1, 0.5))[:, None]
         if group.kernel == "densified":
-            return DenseRows(e.densified(values, e.row, e.m))
+            return DenseMatrixRows(e.densified(values, e.row, e.m))
         if group.kernel == "stacked":
             return StackedRows(e, values)
         return BorderedRows(e, values) if len(dense_rows(e)) else LargeRows(e, values)

@@ -31,7 +31,7 @@ def flattened(x: Any, block: Block, dual: bool) -> Any:
 def restored(flat: Any, block: Block, dual: bool) -> Any:
     if block.kind != "hermitian":
         return flat.reshape(block.shape)
-    n, M = block.n, flat.reshape(block.order, block.order)
+    n, M = block.shape[0], flat.reshape(block.order, block.order)
     Z = (M[:n, :n] + M[n:, n:]) + 1j * (M[n:, :n] - M[:n, n:])
     return Z if dual else Z / 2
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._cones.product import Product
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot, matvec
 from jaxsdp._model.layout import Layout
@@ -45,6 +46,10 @@ class Residuals(NamedTuple):
     primal: Array  # tau b - A(X) - B u
     free: Array  # tau c - B'y
 
+    def norm(self) -> Array:
+        squares = self.dual.inner(self.dual) + dot(self.primal, self.primal)
+        return jnp.sqrt(squares + dot(self.free, self.free))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sdp:
@@ -63,6 +68,14 @@ class Sdp:
     idle: Blocks | None = None  # marks the indices whose cost is only lent to them
 
     @property
+    def cone(self) -> Product:
+        return self.layout.cone
+
+    @property
+    def identity(self) -> Blocks:
+        return self.cone.identity(self.C)
+
+    @property
     def has_free(self) -> bool:
         return len(self.c) > 0
 
@@ -75,16 +88,23 @@ class Sdp:
     def free_map(self, y: Array) -> Array:
         return matvec(self.B, y, transposed=True) if self.has_free else self.c
 
-    def residuals(self, p: Point) -> Residuals:
+    def residuals(self, p: Point, every_row: bool = False) -> Residuals:
+        """Zero in the rows that do not count, unless `every_row` is set."""
+        rows = self.b * p.tau - self.primal_map(p.X, p.u)
         gradient = self.C * p.tau if self.Q is None else self.C * p.tau + self.Q(p.X)
         return Residuals(
             gradient - self.A.adjoint(p.y) - p.S,
-            self.b * p.tau - self.primal_map(p.X, p.u),
+            rows if every_row else self.masked(rows),
             self.c * p.tau - self.free_map(p.y),
         )
 
-    def objectives(self, p: Point) -> tuple[Array, Array]:
-        primal, dual = self.C.inner(p.X) + dot(self.c, p.u), dot(self.b, p.y)
+    def linear_objectives(self, p: Point) -> tuple[Array, Array]:
+        return self.C.inner(p.X) + dot(self.c, p.u), dot(self.b, p.y)
+
+    def objectives(
+        self, p: Point, linear: tuple[Array, Array] | None = None
+    ) -> tuple[Array, Array]:
+        primal, dual = linear or self.linear_objectives(p)
         if self.Q is not None:
             half = p.X.inner(self.Q(p.X)) / (2 * p.tau)
             primal, dual = primal + half, dual - half
@@ -93,4 +113,4 @@ class Sdp:
     def centre(self) -> Blocks:
         """X S at the smoothed solution, as one number per block."""
         assert self.mu is not None
-        return self.layout.per_piece(lambda group: 1 - group.hermitian / 2) * self.mu
+        return self.layout.per_piece(lambda group: group.barrier_weight) * self.mu

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Literal
 
 import numpy as np
@@ -35,21 +36,24 @@ class Frozen:
 class Block:
     """One of the user's blocks. A Hermitian one is solved as a real block of twice the order."""
 
-    n: int
-    kind: Literal["real", "hermitian", "nonnegative"]
+    shape: tuple[int, ...]
+    kind: Literal["real", "hermitian", "nonnegative", "second-order"]
     dense: bool = True
 
     @property
-    def order(self) -> int:
-        return 2 * self.n if self.kind == "hermitian" else self.n
+    def is_matrix(self) -> bool:
+        return self.kind in ("real", "hermitian")
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.n,) if self.kind == "nonnegative" else (self.n, self.n)
+    def order(self) -> int:
+        """How many indices it has: a matrix's order, or else all its entries."""
+        if not self.is_matrix:
+            return math.prod(self.shape)
+        return self.shape[0] * (2 if self.kind == "hermitian" else 1)
 
     @property
     def size(self) -> int:
-        return self.n if self.kind == "nonnegative" else self.order**2
+        return self.order**2 if self.is_matrix else self.order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +74,11 @@ class Structure:
     @property
     def m(self) -> int:
         return max(self.equations + self.inequalities, 1)
+
+    @property
+    def is_bound(self) -> np.ndarray:
+        """(m, 1): the rows that are inequalities."""
+        return (np.arange(self.m) >= self.equations)[:, None]
 
     @property
     def user_blocks(self) -> tuple[Block, ...]:

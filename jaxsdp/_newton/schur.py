@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._linalg import dense, lanes
-from jaxsdp._linalg.dense import Cholesky, cholesky
+from jaxsdp._linalg.dense import Cholesky, blank_cholesky, cholesky
 from jaxsdp._model.sdp import Sdp
 
 _GROWTH = 10.0
@@ -44,11 +44,6 @@ def least_shift(like: Array) -> Array:
     return jnp.full_like(like, 10 * jnp.finfo(like.dtype).eps)
 
 
-def blank_factor(M: Array) -> Cholesky:
-    zeros = jnp.zeros_like(M)
-    return Cholesky(zeros, zeros if len(M) <= dense.EXPLICIT_ORDER else None)
-
-
 def shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, Array]:
     """Factor M plus the least share of its diagonal, from `shift` up, for which that works."""
     diagonal = lanes.diagonal(M)
@@ -62,7 +57,7 @@ def shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, Ar
         return factor, jnp.where(again, _GROWTH * shift, shift), again.any()
 
     # For a large matrix, filling a blank costs more than a second copy of the call does.
-    start = blank_factor(M), shift, jnp.array(True)
+    start = blank_cholesky(M), shift, jnp.array(True)
     start = attempt(start) if len(M) > dense.EXPLICIT_ORDER else start
     return lax.while_loop(lambda s: s[2] & jnp.isfinite(s[1]).any(), attempt, start)[:2]
 
@@ -88,6 +83,6 @@ def factor_schur(sdp: Sdp, M: Array, shift: Array, ridge: float = 0.0) -> Schur:
 def blank_schur(sdp: Sdp) -> Schur:
     """Zeros with the shapes of a factored system."""
     (m, k, lane_count), dtype = sdp.B.shape, sdp.B.dtype
-    factors = [blank_factor(jnp.zeros((n, n, lane_count), dtype)) for n in (m, k)]
+    factors = [blank_cholesky(jnp.zeros((n, n, lane_count), dtype)) for n in (m, k)]
     free = FreePart(sdp.c, sdp.B, factors[1]) if k else None
     return jax.tree.map(jnp.zeros_like, Schur(factors[0], free, sdp.b[0]))

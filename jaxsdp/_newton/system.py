@@ -17,10 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.scaling import Deferred, Scaling
+from jaxsdp._cones.base import Deferred, Scaling
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import dot, norm
-from jaxsdp._model.sdp import Sdp
+from jaxsdp._model.sdp import Residuals, Sdp
 from jaxsdp._newton.schur import Schur
 
 _MAX_GRADIENT_STEPS = 500
@@ -38,7 +38,7 @@ class NewtonStep(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class NewtonSystem:
     sdp: Sdp
-    scaling: Scaling
+    scaling: Scaling[Blocks]
     schur: Schur
     shift: Blocks | float | None = None
 
@@ -121,7 +121,7 @@ class NewtonSystem:
             new = NewtonStep(old.dX + step.dX, old.dy + step.dy, old.du + step.du, step.F)
             assert new.F is not None
             f_left, g_left = self._left(new, f, g)
-            size = jnp.sqrt(dot(f_left, f_left) + dot(g_left, g_left) + new.F.inner(new.F))
+            size = Residuals(new.F, f_left, g_left).norm()
             better = s.active & ((size < s.size) | (s.passes == 0))
             active = s.active & (size > limit) & (size < _USEFUL * s.size)
             solved, size = select(better, (new, size), (old, s.size))

@@ -1,8 +1,9 @@
-"""What the solver asks of the constraint matrices of one group of blocks, and of all groups."""
+"""What the solver asks of the constraint rows on one group of pieces, and on all groups."""
 
 from __future__ import annotations
 
 import abc
+import dataclasses
 from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
@@ -14,11 +15,9 @@ from jaxsdp._runtime.loops import add_up
 
 
 class Rows(abc.ABC):
-    """m symmetric matrices A_i. Their values have one lane if the batch shares them."""
+    """m elements A_i. Their values have one lane if the batch shares them."""
 
     m: int
-    order: int
-    is_thin = False  # `adjoint_times` and `apply_product` cost far less than a matrix product
 
     @abc.abstractmethod
     def apply(self, X: Array) -> Array:
@@ -27,6 +26,44 @@ class Rows(abc.ABC):
     @abc.abstractmethod
     def adjoint(self, y: Array) -> Array:
         """The sum of y_i A_i."""
+
+    @abc.abstractmethod
+    def scaled(self, rows: Array, columns: Array) -> Rows:
+        """rows_i A_i under the cone's congruence by the diagonal `columns`."""
+
+    @abc.abstractmethod
+    def entrywise(self, f: Callable[[Array], Array]) -> Rows:
+        """With f of each entry, for an f that keeps zeros. It need not have a Schur matrix."""
+
+    @abc.abstractmethod
+    def row_peaks(self) -> Array:
+        """The largest magnitude in each A_i."""
+
+    @abc.abstractmethod
+    def column_peaks(self) -> Array:
+        """The largest magnitude that each index of the diagonal scales, over all A_i."""
+
+    @abc.abstractmethod
+    def row_squares(self) -> Array:
+        """<A_i, A_i>."""
+
+
+class VectorRows(Rows):
+    """On vectors, shaped (dimension, pieces, lanes). Both results are shaped (m, m, lanes)."""
+
+    @abc.abstractmethod
+    def gram(self, weights: Array) -> Array:
+        """<A_i, weights * A_j>."""
+
+    @abc.abstractmethod
+    def outer(self, vectors: Array, weights: Array) -> Array:
+        """The sum of weights[r, k] <A_i, g> <A_j, g>, for g = vectors[r] on piece k alone."""
+
+
+class MatrixRows(Rows):
+    """On symmetric matrices, shaped (order, order, pieces, lanes)."""
+
+    is_thin = False  # `adjoint_times` and `apply_product` cost far less than a matrix product
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         return dense.product(self.adjoint(y), Z)
@@ -59,75 +96,38 @@ class Rows(abc.ABC):
 
         return lax.scan(row, jnp.zeros((self.m, self.m, R.shape[-1]), R.dtype), (Rt, lower))[0]
 
-    @abc.abstractmethod
-    def scaled(self, rows: Array, columns: Array) -> Rows:
-        """rows_i D A_i D, where D has the diagonal `columns`, shaped (order, blocks, lanes)."""
 
-    @abc.abstractmethod
-    def entrywise(self, f: Callable[[Array], Array]) -> Rows:
-        """With f of each entry, for an f that keeps zeros. It need not have a Schur matrix."""
-
-    @abc.abstractmethod
-    def row_peaks(self) -> Array:
-        """The largest magnitude in each A_i."""
-
-    @abc.abstractmethod
-    def column_peaks(self) -> Array:
-        """The largest magnitude in each column, over all A_i."""
-
-    @abc.abstractmethod
-    def row_squares(self) -> Array:
-        """<A_i, A_i>."""
-
-
+@dataclasses.dataclass(frozen=True, eq=False)
 class Constraints:
-    """The linear map A on block-diagonal matrices."""
+    """The linear map A on all groups.
 
-    def __init__(self, groups: Iterable[Rows]) -> None:
-        self.groups = tuple(groups)
-        work = sum(rows.order**3 * (1 if rows.is_thin else -2) for rows in self.groups)
-        self.is_thin = work > 0
+    Scales that differ from lane to lane can be held apart, so that a batch still shares `groups`.
+    Then row i is `rows[i]` times A_i under `congruence`, which is that of the diagonal `columns`.
+    """
+
+    groups: tuple[Rows, ...]
+    rows: Array | None = None
+    columns: Blocks | None = None
+    congruence: Blocks | None = None
 
     def apply(self, X: Blocks) -> Array:
-        return add_up(rows.apply(P) for rows, P in zip(self.groups, X, strict=True))
+        X = X if self.congruence is None else X * self.congruence
+        image = add_up(A.apply(P) for A, P in zip(self.groups, X, strict=True))
+        return image if self.rows is None else image * self.rows
 
     def adjoint(self, y: Array) -> Blocks:
-        return Blocks(rows.adjoint(y) for rows in self.groups)
+        y = y if self.rows is None else y * self.rows
+        Z = Blocks(A.adjoint(y) for A in self.groups)
+        return Z if self.congruence is None else Z * self.congruence
 
-    def adjoint_times(self, y: Array, Z: Blocks) -> Blocks:
-        return Z.map(lambda P, rows: rows.adjoint_times(y, P), self.groups)
-
-    def sandwich(self, P: Blocks, y: Array, Q: Blocks) -> Blocks:
-        return P.map(lambda P, Q, rows: rows.sandwich(P, y, Q), Q, self.groups)
-
-    def apply_product(self, P: Blocks, Z: Blocks) -> Array:
-        return add_up(P.map(lambda P, Z, rows: rows.apply_product(P, Z), Z, self.groups))
-
-    def schur(self, P: Blocks, Q: Blocks) -> Array:
-        return add_up(P.map(lambda P, Q, rows: rows.schur(P, Q), Q, self.groups))
-
-    def framed_schur(self, R: Blocks, E: Blocks) -> Array:
-        return add_up(R.map(lambda R, E, rows: rows.framed_schur(R, E), E, self.groups))
+    def assembled(self, parts: Iterable[Array]) -> Array:
+        """The Schur matrix from each group's part."""
+        M = add_up(parts)
+        return M if self.rows is None else M * self.rows[:, None] * self.rows
 
     def scaled(self, rows: Array, columns: Blocks) -> Constraints:
-        return Constraints(A.scaled(rows, d) for A, d in zip(self.groups, columns, strict=True))
+        pairs = zip(self.groups, columns, strict=True)
+        return Constraints(tuple(A.scaled(rows, d) for A, d in pairs))
 
     def entrywise(self, f: Callable[[Array], Array]) -> Constraints:
-        return Constraints(A.entrywise(f) for A in self.groups)
-
-
-class RescaledConstraints:
-    """rows_i D A_i D, applied and not formed. It has what the polish and the derivative need."""
-
-    def __init__(self, A: Constraints, rows: Array, columns: Blocks) -> None:
-        self.A, self.rows, self.columns = A, rows, columns
-
-    def apply(self, X: Blocks) -> Array:
-        return self.A.apply(X * self.columns.pairs(jnp.multiply)) * self.rows
-
-    def adjoint(self, y: Array) -> Blocks:
-        return self.A.adjoint(y * self.rows) * self.columns.pairs(jnp.multiply)
-
-    def framed_schur(self, R: Blocks, E: Blocks) -> Array:
-        M = self.A.framed_schur(R.map(lambda R, d: R * d[:, None], self.columns), E)
-        return M * self.rows[:, None] * self.rows
+        return Constraints(tuple(A.entrywise(f) for A in self.groups))

@@ -6,6 +6,7 @@ Such rows mostly have rank one, like the sum of all entries, and then cost no ma
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.indexing import take, with_part
 from jaxsdp._operators.large import LargeRows
-from jaxsdp._operators.sparse import Entries, SparseRows
+from jaxsdp._operators.sparse import Entries, SparseMatrixRows
 from jaxsdp._runtime.loops import add_up
 
 _MOST_ROWS = 3  # each has its own copy of the code
@@ -69,7 +70,7 @@ class _DenseRow:
         )
 
 
-class BorderedRows(SparseRows):
+class BorderedRows(SparseMatrixRows):
     def __init__(self, entries: Entries, values: Array) -> None:
         super().__init__(entries, values)
         light, *heavy = [(part, take(values, chosen)) for part, chosen in _split(entries)]
@@ -83,6 +84,9 @@ class BorderedRows(SparseRows):
 
     def adjoint(self, y: Array) -> Array:
         return self.sparse.adjoint(y) + add_up(y[r.index] * r.matrix for r in self.dense)
+
+    def entrywise(self, f: Callable[[Array], Array]) -> BorderedRows:
+        return BorderedRows(self.entries, f(self.values))
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         terms = (row.times(Z) * y[row.index] for row in self.dense)

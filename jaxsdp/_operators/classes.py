@@ -35,10 +35,6 @@ class RowClass:
     def terms(self) -> int:
         return self.indices.shape[1] * (1 + self.covered)
 
-    @property
-    def is_run(self) -> bool:
-        return bool((np.diff(self.rows) == 1).all())
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:

@@ -1,4 +1,4 @@
-"""Constraint matrices stored in full."""
+"""Constraint rows stored in full."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxsdp._linalg import dense, lanes, lapack
 from jaxsdp._linalg.blocks import largest
-from jaxsdp._operators.base import Rows
+from jaxsdp._operators.base import MatrixRows, Rows
 from jaxsdp._runtime.loops import accumulate
 from jaxsdp._runtime.target import unfused, without_libraries
 
@@ -18,18 +18,14 @@ _UNROLLED_ENTRIES = 160
 
 
 class DenseRows(Rows):
-    """`values` is shaped (m, order, order, blocks, lanes)."""
+    """What dense rows share on any cone. `values` is shaped (m, ..., pieces, lanes)."""
 
     def __init__(self, values: Array) -> None:
-        self.values = values
-        self.m, self.order, _, self.blocks, lane_count = values.shape
-        self.size = math.prod(values.shape[1:4])
-        self.shared = lane_count == 1
-        self.flat = values.reshape(self.m, self.size, lane_count)
+        self.values, self.m, self.size = values, len(values), math.prod(values.shape[1:-1])
+        self.shared = values.shape[-1] == 1
+        self.flat = values.reshape(self.m, self.size, values.shape[-1])
         # Other arrangements are made here, outside the iteration; unused ones cost nothing.
-        self.by_column = jnp.moveaxis(values, 0, 1)
         self.by_lane = lapack.batch_first(self.flat)
-        self.by_block = lapack.batch_first(self.by_column, 3)
 
     def _unrolled(self, lane_count: int) -> bool:
         return without_libraries() or (
@@ -52,7 +48,26 @@ class DenseRows(Rows):
             flat = dense.matvec(self.flat, y, transposed=True)
         else:
             flat = jnp.einsum("li,lia->la", y.T, self.by_lane).T
-        return flat.reshape(*self.values.shape[1:4], y.shape[-1])
+        return flat.reshape(*self.values.shape[1:-1], y.shape[-1])
+
+    def entrywise(self, f: Callable[[Array], Array]) -> DenseRows:
+        return type(self)(f(self.values))
+
+    def row_peaks(self) -> Array:
+        return jnp.abs(self.flat).max(1)
+
+    def row_squares(self) -> Array:
+        return (self.flat * self.flat).sum(1)
+
+
+class DenseMatrixRows(DenseRows, MatrixRows):
+    """`values` is shaped (m, order, order, blocks, lanes)."""
+
+    def __init__(self, values: Array) -> None:
+        super().__init__(values)
+        _, self.order, _, self.blocks, _ = values.shape
+        self.by_column = jnp.moveaxis(values, 0, 1)
+        self.by_block = lapack.batch_first(self.by_column, 3)
 
     def _in_lanes(self, P: Array) -> bool:
         return dense.in_lanes(self.order, P.shape[2:])
@@ -119,7 +134,7 @@ class DenseRows(Rows):
             rotated = lax.map(
                 lambda A: dense.product(R.swapaxes(0, 1), dense.product(A, R)), self.values
             )
-            framed = DenseRows(rotated)
+            framed = DenseMatrixRows(rotated)
             return lax.map(lambda F: framed.apply(unfused(jnp.multiply, E, F)), rotated)
         if self._in_lanes(R) and self._unrolled(R.shape[-1]):
             F = unfused(jnp.multiply, self._columns(R.swapaxes(0, 1), R), weights)
@@ -127,18 +142,10 @@ class DenseRows(Rows):
         F = self._row_products(R.swapaxes(0, 1), R) * weights.T
         return jnp.moveaxis(jnp.einsum("lia,lja->lij", F, F), 0, -1)
 
-    def scaled(self, rows: Array, columns: Array) -> DenseRows:
-        return DenseRows(self.values * (columns[:, None] * columns) * rows[:, None, None, None])
-
-    def entrywise(self, f: Callable[[Array], Array]) -> DenseRows:
-        return DenseRows(f(self.values))
-
-    def row_peaks(self) -> Array:
-        return jnp.abs(self.flat).max(1)
+    def scaled(self, rows: Array, columns: Array) -> DenseMatrixRows:
+        factors = columns[:, None] * columns
+        return DenseMatrixRows(self.values * factors * rows[:, None, None, None])
 
     def column_peaks(self) -> Array:
         shape = self.values.shape
         return largest(self.values.reshape(*shape[:2], math.prod(shape[2:]))).reshape(shape[2:])
-
-    def row_squares(self) -> Array:
-        return (self.flat * self.flat).sum(1)

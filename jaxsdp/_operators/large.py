@@ -7,6 +7,7 @@ entries; symmetry gives the rest of the Schur matrix. This follows Fujisawa, Koj
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -14,14 +15,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._linalg import lapack
-from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take, take_or_zero, with_part
+from jaxsdp._linalg.indexing import (
+    constant,
+    from_parts,
+    is_range,
+    padded_table,
+    sum_into,
+    take,
+    take_or_zero,
+    with_part,
+)
 from jaxsdp._operators.classes import FEW_TERMS, RowClass, plan
+from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.readers import SPARSE_ADVANTAGE, UNROLLED_WIDTH, reader, sparse_times
-from jaxsdp._operators.sparse import Entries, SparseRows
+from jaxsdp._operators.sparse import Entries, SparseMatrixRows
 from jaxsdp._runtime.loops import accumulate, add_up
 from jaxsdp._runtime.target import unfused
 
 _GATHERED_TERMS = 16
+_DENSIFIED_NUMBERS = 2**22
 _GATHERED_NUMBERS = 2**24
 _MULTIPLIED_NUMBERS = 2**20
 _LINE_ADVANTAGE = 12  # like SPARSE_ADVANTAGE, where whole lines are gathered
@@ -103,10 +115,10 @@ def _assembled(parts: dict[tuple[int, int], Array], classes: list[RowClass], m: 
             M = with_part(M, classes[row].rows, classes[column].rows, parts[row, column])
         return M
     # Classes that are runs of rows go straight to their places; others are sorted afterwards.
-    in_place = all(c.is_run for c in classes)
+    in_place = all(is_range(c.rows) for c in classes)
     starts = np.cumsum([0] + [len(c.rows) for c in classes])
     first = [int(c.rows[0] if in_place else k) for c, k in zip(classes, starts, strict=False)]
-    M = lapack.assembled(m, {(first[a], first[b]): part for (a, b), part in parts.items()})
+    M = from_parts(m, {(first[a], first[b]): part for (a, b), part in parts.items()})
     if in_place:
         return M
     place = np.full(m, m - 1)
@@ -114,8 +126,27 @@ def _assembled(parts: dict[tuple[int, int], Array], classes: list[RowClass], m: 
     return take(take(M, place), place, 1)
 
 
-class LargeRows(SparseRows):
-    """A single block. It holds nothing of size m n^2."""
+class _Lines:
+    """The pattern of A*(y) by lines. The few with many entries are multiplied as dense ones."""
+
+    def __init__(self, entries: Entries) -> None:
+        n = entries.order
+        self.spots, self.spot = np.unique(entries.position, return_inverse=True)
+        line, column = np.divmod(self.spots, n)
+        limit = min(UNROLLED_WIDTH, max(n // _LINE_ADVANTAGE, 1))
+        self.full = np.flatnonzero(np.bincount(line) > limit)
+        self.are_sparse = len(self.full) <= n // SPARSE_ADVANTAGE
+        is_full = np.isin(line, self.full)
+        light, self.in_full = np.flatnonzero(~is_full), np.flatnonzero(is_full)
+        self.table = np.append(light, -1)[padded_table(line[light], n)]
+        self.places = np.searchsorted(self.full, line[is_full]) * n + column[is_full]
+
+
+_lines = functools.lru_cache(maxsize=64)(_Lines)
+
+
+class LargeRows(SparseMatrixRows):
+    """A single block. It holds nothing of size m n^2, unless that is small."""
 
     def __init__(self, entries: Entries, values: Array) -> None:
         super().__init__(entries, values)
@@ -124,13 +155,9 @@ class LargeRows(SparseRows):
         self.halves = values * constant(np.where(entries.i == entries.j, 0.5, 1))[:, None]
         self.readers = [reader(c, self.plan.position, self.halves, n) for c in self.plan.classes]
         self.small = [_small_matrices(c, self.halves, n) for c in self.plan.classes]
-        self.spots, self.spot = np.unique(entries.position, return_inverse=True)
-        # The few lines of A*(y) with many entries are multiplied as dense ones.
-        limit = min(UNROLLED_WIDTH, max(n // _LINE_ADVANTAGE, 1))
-        self.full_lines = np.flatnonzero(np.bincount(self.spots // n) > limit)
-        self.has_sparse_lines = len(self.full_lines) <= n // SPARSE_ADVANTAGE
-        few_spots = 2 * SPARSE_ADVANTAGE * len(self.spots) <= n * n
-        self.is_thin = self.has_sparse_lines and few_spots and n >= _THIN_ORDER
+        self.lines = _lines(entries)
+        few_spots = 2 * SPARSE_ADVANTAGE * len(self.lines.spots) <= n * n
+        self.is_thin = self.lines.are_sparse and few_spots and n >= _THIN_ORDER
 
     def _columns(self, level: int, P: Array, Q: Array) -> list[Array]:
         """The Schur entries of one class with itself and all lighter ones."""
@@ -161,27 +188,28 @@ class LargeRows(SparseRows):
                     parts[column, row] = lapack.transpose(part)
         return _assembled(parts, classes, m)
 
+    def framed_schur(self, R: Array, E: Array) -> Array:
+        e = self.entries
+        # While dense rows are small, two products on them beat a Schur matrix for each index.
+        if e.m * e.order**2 * R.shape[-1] > _DENSIFIED_NUMBERS:
+            return super().framed_schur(R, E)
+        return DenseMatrixRows(e.densified(self.values, e.row, e.m)).framed_schur(R, E)
+
     def adjoint_times(self, y: Array, Z: Array) -> Array:
-        if not self.has_sparse_lines:
+        lines, n = self.lines, self.entries.order
+        if not lines.are_sparse:
             return super().adjoint_times(y, Z)
-        n, full, Z = self.entries.order, self.full_lines, Z[:, :, 0]
-        terms = self.mirrored_values * take(y, self.mirrored_row)
-        values = sum_into(terms, self.spot, len(self.spots))
-        line, column = np.divmod(self.spots, n)
-        is_full = np.isin(line, full)
-        light, heavy = np.flatnonzero(~is_full), np.flatnonzero(is_full)
-        table = np.append(light, -1)[padded_table(line[light], n)]
-        result = sparse_times(table, column, values, Z)
-        if len(full):
-            index = np.searchsorted(full, line[heavy]) * n + column[heavy]
-            lines = sum_into(take(values, heavy), index, len(full) * n).reshape(len(full), n, -1)
-            result = with_part(result, full, np.arange(n), lapack.product(lines, Z))
+        values, Z = sum_into(self.spread(y), lines.spot, len(lines.spots)), Z[:, :, 0]
+        result = sparse_times(lines.table, lines.spots % n, values, Z)
+        if count := len(lines.full):
+            full = sum_into(take(values, lines.in_full), lines.places, count * n)
+            product = lapack.product(full.reshape(count, n, -1), Z)
+            result = with_part(result, lines.full, np.arange(n), product)
         return result[:, :, None]
 
     def apply_product(self, P: Array, Z: Array) -> Array:
         if not self.is_thin:
             return super().apply_product(P, Z)
-        i, j = np.divmod(self.spots, self.entries.order)
+        i, j = np.divmod(self.lines.spots, self.entries.order)
         sampled = accumulate(lambda p, z: take(p, i, 1) * take(z, j, 1), [P, Z])[0, :, 0]
-        terms = self.mirrored_values * take(sampled, self.spot)
-        return sum_into(terms, self.mirrored_row, self.entries.m)
+        return self.summed(take(sampled, self.lines.spot))

@@ -1,9 +1,11 @@
-"""Constraint matrices stored as the entries of their upper triangles."""
+"""Constraint rows stored as their entries: for matrices, those of the upper triangle."""
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -12,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take
-from jaxsdp._operators.base import Rows
-from jaxsdp._operators.dense import DenseRows
+from jaxsdp._operators.base import MatrixRows, Rows
+from jaxsdp._operators.dense import DenseMatrixRows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,52 +51,66 @@ class Entries:
 
 
 class SparseRows(Rows):
-    """The operations that take time in proportion to the entries. `values` is (entries, lanes)."""
+    """What takes time in proportion to the entries, on any cone.
 
-    def __init__(self, entries: Entries, values: Array) -> None:
-        self.entries, self.values = entries, values
-        self.m, self.order = entries.m, entries.order
-        self.mirrored_values = take(values, entries.mirrored[0])
-        self.mirrored_row = entries.row[entries.mirrored[0]]
+    Term t is terms[t], in the row `row[t]`, at `position[t]` of a flattened element of that shape.
+    """
+
+    def __init__(
+        self, m: int, shape: tuple[int, ...], row: np.ndarray, position: np.ndarray, terms: Array
+    ) -> None:
+        self.m, self.shape, self.row, self.position, self.terms = m, shape, row, position, terms
+
+    def summed(self, picked: Array) -> Array:
+        """<A_i, X> from the entry of X at each term."""
+        return sum_into(self.terms * picked, self.row, self.m)
+
+    def spread(self, y: Array) -> Array:
+        """The terms of A*(y)."""
+        return self.terms * take(y, self.row)
 
     def apply(self, X: Array) -> Array:
-        picked = take(X.reshape(-1, X.shape[-1]), self.entries.position)
-        return sum_into(self.mirrored_values * picked, self.mirrored_row, self.entries.m)
+        return self.summed(take(X.reshape(-1, X.shape[-1]), self.position))
 
     def adjoint(self, y: Array) -> Array:
-        e = self.entries
-        terms = self.mirrored_values * take(y, self.mirrored_row)
-        flat = sum_into(terms, e.position, e.order**2 * e.blocks)
-        return flat.reshape(e.order, e.order, e.blocks, -1)
+        flat = sum_into(self.spread(y), self.position, math.prod(self.shape))
+        return flat.reshape(*self.shape, -1)
 
-    def scaled(self, rows: Array, columns: Array) -> SparseRows:
+    def entrywise(self, f: Callable[[Array], Array]) -> SparseRows:
+        changed = copy.copy(self)
+        changed.terms = f(self.terms)
+        return changed
+
+    def peaks(self, owner: np.ndarray, count: int) -> Array:
+        return jnp.maximum(jax.ops.segment_max(jnp.abs(self.terms), constant(owner), count), 0)
+
+    def row_peaks(self) -> Array:
+        return self.peaks(self.row, self.m)
+
+    def row_squares(self) -> Array:
+        return sum_into(self.terms**2, self.row, self.m)
+
+
+class SparseMatrixRows(SparseRows, MatrixRows):
+    """`values` is shaped (entries, lanes). Its terms are those of both triangles."""
+
+    def __init__(self, entries: Entries, values: Array) -> None:
+        e, stored = entries, entries.mirrored[0]
+        shape = e.order, e.order, e.blocks
+        super().__init__(e.m, shape, e.row[stored], e.position, take(values, stored))
+        self.entries, self.values = entries, values
+
+    def scaled(self, rows: Array, columns: Array) -> SparseMatrixRows:
         e, d = self.entries, columns.reshape(-1, columns.shape[-1])
         factor = take(d, e.i * e.blocks + e.block) * take(d, e.j * e.blocks + e.block)
         return type(self)(e, self.values * factor * take(rows, e.row))
 
-    def entrywise(self, f: Callable[[Array], Array]) -> SparseRows:
-        return SparseRows(self.entries, f(self.values))
-
-    def schur(self, P: Array, Q: Array) -> Array:
-        raise NotImplementedError("Each subclass has its own kernel.")
-
-    def _peaks(self, owner: np.ndarray, count: int) -> Array:
-        peaks = jax.ops.segment_max(jnp.abs(self.mirrored_values), constant(owner), count)
-        return jnp.maximum(peaks, 0)
-
-    def row_peaks(self) -> Array:
-        return self._peaks(self.mirrored_row, self.entries.m)
-
     def column_peaks(self) -> Array:
-        e = self.entries
-        count = e.order * e.blocks
-        return self._peaks(e.position % count, count).reshape(e.order, e.blocks, -1)
-
-    def row_squares(self) -> Array:
-        return sum_into(self.mirrored_values**2, self.mirrored_row, self.entries.m)
+        count = math.prod(self.shape[1:])
+        return self.peaks(self.position % count, count).reshape(*self.shape[1:], -1)
 
 
-class StackedRows(SparseRows):
+class StackedRows(SparseMatrixRows):
     """Many small blocks that each meet few rows.
 
     Every block gets a dense copy of just its rows, and becomes a lane of the dense kernels.
@@ -111,7 +127,7 @@ class StackedRows(SparseRows):
     def _assemble(self, kernel: str, P: Array, Q: Array) -> Array:
         n, m, lane_count = self.entries.order, self.entries.m, P.shape[-1]
         local = jnp.broadcast_to(self.local, (len(self.rows), *P.shape))
-        as_lanes = DenseRows(local.reshape(len(self.rows), n, n, 1, -1))
+        as_lanes = DenseMatrixRows(local.reshape(len(self.rows), n, n, 1, -1))
         parts = getattr(as_lanes, kernel)(P.reshape(n, n, 1, -1), Q.reshape(n, n, 1, -1))
         rows = constant(self.rows)
         M = sum_into(parts.reshape(-1, lane_count), (rows[:, None] * m + rows).ravel(), m * m)

@@ -14,8 +14,10 @@ from jax import Array
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
 from jaxsdp._model.assembly import Inputs
+from jaxsdp._model.budget import chunk_lanes
+from jaxsdp._model.grouping import is_small
 from jaxsdp._model.structure import Structure
-from jaxsdp._runtime.function import Spec
+from jaxsdp._runtime.function import BatchFunction, Spec
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._runtime.traced import Traced
 
@@ -86,3 +88,20 @@ class Task:
         s = self.structure
         shapes = PrimalDual((s.size,), (s.m,), (s.size,), (s.free,), (), ())
         return [(shape, self.result_dtype) for shape in shapes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Program(BatchFunction):
+    task: Task
+
+    @property
+    def lanes(self) -> int:
+        return chunk_lanes(self.task.structure)
+
+    @property
+    def small(self) -> bool:
+        return is_small(self.task.structure)
+
+    @property
+    def uses_float64(self) -> bool:
+        return bool(self.task.dtype == np.float64)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
-from jaxsdp._runtime.function import BatchFunction, batch_size, chosen, inverted
+from jaxsdp._runtime.function import BatchFunction, Interruptible, batch_size, chosen, inverted
 
 _SPARED_SHARE = 16
 _QUEUED_CHUNKS = 12  # with fewer, the chunk of stragglers costs more than it saves
@@ -79,12 +79,8 @@ def _from_queue(
     def serve(state: tuple[Array, Array, Array, list[Array]]) -> tuple[Any, ...]:
         head, tail, queue, results = state
         members = queue[jnp.minimum(head + lane, tail - 1)]
-        max_unfinished = jnp.where(head + lanes <= size, lanes // _SPARED_SHARE, 0).astype(
-            jnp.int32
-        )
-        *parts, left = run(
-            max_unfinished, *(x.at[members].get(mode="promise_in_bounds") for x in own)
-        )
+        share = jnp.where(head + lanes <= size, lanes // _SPARED_SHARE, 0).astype(jnp.int32)
+        *parts, left = run(share, *(x.at[members].get(mode="promise_in_bounds") for x in own))
         results = [
             whole.at[members].set(part, mode="promise_in_bounds")
             for whole, part in zip(results, parts, strict=True)
@@ -105,7 +101,8 @@ def in_chunks(function: BatchFunction, lanes: int, *operands: Array) -> list[Arr
     is_shared = [len(x) == 1 for x in operands]
     own, shared = chosen(operands, inverted(is_shared)), chosen(operands, is_shared)
     shapes = [jax.ShapeDtypeStruct((min(len(x), lanes), *x.shape[1:]), x.dtype) for x in operands]
-    if function.can_hurry and lanes >= _SPARED_SHARE and size >= _QUEUED_CHUNKS * lanes:
+    is_long = lanes >= _SPARED_SHARE and size >= _QUEUED_CHUNKS * lanes
+    if is_long and isinstance(function, Interruptible) and not function.prints:
         closed = jax.make_jaxpr(lambda *chunk: function.run_until(*chunk))(jnp.int32(0), *shapes)
         run = _with_shared_work_done(closed, [False, *is_shared], shared)
         return _from_queue(run, lanes, own, results)

@@ -72,17 +72,6 @@ class BatchFunction(abc.ABC):
     def prints(self) -> bool:
         return False
 
-    def run_until(self, max_unfinished: Array, *operands: Array) -> list[Array]:
-        """The outputs, then a mask of members that it gave up on rather than wait for them.
-
-        It may give up whenever no more than `max_unfinished` members are still at work.
-        """
-        raise NotImplementedError
-
-    @property
-    def can_hurry(self) -> bool:
-        return False
-
     def is_differentiable(self, index: int) -> bool:
         """Whether the outputs follow a change of that operand."""
         return True
@@ -92,8 +81,22 @@ class BatchFunction(abc.ABC):
         return False
 
     def differentiable_form(self, *operands: Array) -> list[Array]:
-        """What to differentiate in place of this function, if it has a substitute."""
+        """What to differentiate in place of this function, if it has such a form."""
         raise NotImplementedError
+
+
+class Interruptible(BatchFunction):
+    """A function that need not wait for its slowest members."""
+
+    @abc.abstractmethod
+    def run_until(self, max_unfinished: Array, *operands: Array) -> list[Array]:
+        """The outputs, then a mask of the members that it gave up on.
+
+        It may give up whenever no more than `max_unfinished` members are still at work.
+        """
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        return self.run_until(jnp.int32(0), *operands)[:-1]
 
 
 @dataclasses.dataclass(frozen=True)

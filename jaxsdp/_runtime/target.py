@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 _target: ContextVar[tuple[str, bool]] = ContextVar("target", default=("cpu", False))
 
@@ -61,3 +61,16 @@ def unfused(f: Callable[..., Any], *args: Any) -> Any:
         return jax.tree.map(jnp.zeros_like, shapes[0] if shapes else jax.eval_shape(f, *args))
 
     return lax.switch(lax.optimization_barrier(jnp.int32(0)), [taken, never], *args)
+
+
+def count_of(lanes: Array, also: Array) -> Array:
+    """How many lanes have both, for a loop's condition.
+
+    Given just one part of the loop's state, XLA spends seconds testing it for a counter.
+    """
+    return (lanes & also).sum(dtype=jnp.int32)
+
+
+def zeros_like_result(f: Callable[..., Any], *args: Any) -> Any:
+    """The first state of a loop that always runs, so that `f` is compiled once and not twice."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(f, *args))

@@ -7,27 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._files.sedumi import arrow_map
-
 
 class Cone(NamedTuple):
     kind: str  # "nonnegative", "second-order", "symmetric" or "hermitian"
     n: int
+    copies: int = 1  # of a second-order cone
 
     @property
     def shape(self) -> tuple[int, ...]:
         if self.kind == "nonnegative":
             return (self.n,)
-        return (2, 2) if self == ("second-order", 3) else (self.n, self.n)
+        return (self.copies if self.kind == "second-order" else self.n, self.n)
 
     def phi(self) -> Any:
         """A sparse matrix from the flattened block to the cone's coordinates."""
-        if self.kind == "nonnegative":
-            return scipy.sparse.eye_array(self.n)
-        if self == ("second-order", 3):
-            return scipy.sparse.coo_array([[1.0, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]])
-        if self.kind == "second-order":
-            return arrow_map(self.n)
+        if self.kind in ("nonnegative", "second-order"):
+            return scipy.sparse.eye_array(self.copies * self.n)
         triangle = _triangle(self.n)
         return triangle if self.kind == "symmetric" else hermitian_basis(self.n) @ triangle
 

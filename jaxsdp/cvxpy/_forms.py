@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxsdp._api.cones import SecondOrder
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.solve import solve
@@ -51,6 +52,7 @@ class _Form:
         self.pattern, self.n = pattern, pattern.variables
         self.row, self.column, _ = (x.astype(np.int32) for x in pattern.A.arrays)
         self.shapes = [cone.shape for cone in pattern.cones]
+        self.cones = [SecondOrder() if c.kind == "second-order" else None for c in pattern.cones]
         blank = scipy.sparse.csr_array((pattern.zeros, 0))
         self.phi = scipy.sparse.block_diag([blank, *(cone.phi() for cone in pattern.cones)], "csr")
         self.m = self.phi.shape[0]
@@ -102,7 +104,10 @@ class _Dual(_Form):
             .add(v.A[flat])
         )
         A = self.sparse_rows(self.n, self.column, self.row, v.A)
-        s = solve(Problem(self.matrices(v.b), A, -v.c[:-1], free=(v.b[:zeros], B)), **options)
+        s = solve(
+            Problem(self.matrices(v.b), A, -v.c[:-1], free=(v.b[:zeros], B), cones=self.cones),
+            **options,
+        )
         return s.y, self.coordinates(s.X).at[:zeros].add(s.u), s, with_sides_swapped(s.status)
 
 
@@ -154,6 +159,7 @@ class _Primal(_Form):
                 [self.phi, scipy.sparse.hstack([identity, -identity])], "csr"
             )
             self.shapes.append((2 * len(self.split),))
+            self.cones.append(None)
         self.rows, self.m = self.m, self.phi.shape[0]
         # Variable kept[k] is read from the coordinate source[k].
         self.kept = np.concatenate([column[self.pivot], self.split])
@@ -216,7 +222,10 @@ class _Primal(_Form):
 
         b = (v.b - A(origin))[self.equations]
         s = solve(
-            Problem(C, rows, b, free=(c, B), quadratic=quadratic if len(v.P) else None), **options
+            Problem(
+                C, rows, b, free=(c, B), quadratic=quadratic if len(v.P) else None, cones=self.cones
+            ),
+            **options,
         )
         x = origin + linear(s.X) + completed(zero.at[self.free].add(s.u), 0.0)
         g = jnp.where(s.status == Status.PRIMAL_INFEASIBLE, 0, v.c[:-1] + P(x))

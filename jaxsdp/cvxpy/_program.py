@@ -6,6 +6,7 @@ minimise x'Px/2 + c'x   subject to   b - A x in (zero cone, then `cones`)
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,7 +111,10 @@ class ConeProgram:
         variable, parameter = np.divmod(pairs, width)
 
         bounds = np.r_[dims.zero : first, count : rows.shape[0]]
-        finite = bounds[rows[bounds] @ np.where(variable == n, theta[parameter], 0) != np.inf]
+        constants = np.flatnonzero(variable == n)
+        self._bounds = rows[bounds][:, constants], parameter[constants]
+        self._finite = self._are_finite(theta)
+        finite = bounds[self._finite]
         chosen = scipy.sparse.eye_array(rows.shape[0], format="csr")[
             np.r_[: dims.zero, finite, first:count]
         ]
@@ -121,9 +125,11 @@ class ConeProgram:
             scipy.sparse.csr_array((filler, 0)),
             scipy.sparse.eye_array(len(finite)),
         ]
-        parts.append(scipy.sparse.eye_array(sum(dims.soc)))
+        # Second-order cones of one size make one block.
+        by_size = np.argsort(np.repeat(dims.soc, dims.soc), kind="stable") if dims.soc else []
+        parts.append(scipy.sparse.eye_array(sum(dims.soc), format="csr")[by_size])
         cones = [Cone("nonnegative", len(finite) + filler)] if len(finite) + filler else []
-        cones += [Cone("second-order", int(k)) for k in dims.soc]
+        cones += [Cone("second-order", int(q), k) for q, k in sorted(Counter(dims.soc).items())]
         for order, size in zip(dims.psd, triangles, strict=True):
             block, start = rows[start : start + size], start + size
             basis = hermitian_basis(order) if order % 2 == 0 else None
@@ -165,6 +171,19 @@ class ConeProgram:
             Frozen(*np.divmod(numbers, n)),
         )
         self.maps = Values(*map(scipy.sparse.coo_array, (A, b, program.q, P)))
+
+    def _are_finite(self, theta: np.ndarray) -> np.ndarray:
+        matrix, parameter = self._bounds
+        return matrix @ theta[parameter] != np.inf
+
+    def suits(self, theta: np.ndarray) -> bool:
+        """Whether it serves these values of the parameters too."""
+        if not np.array_equal(self._are_finite(theta), self._finite):
+            return False
+        offsets = _offsets(
+            self.maps.b.tocsr(), theta, self.pattern.A.arrays[0], self.maps.A @ theta
+        )
+        return Frozen(offsets) == self.pattern.offsets
 
 
 def parameter_vector(program: Any, values: dict[int, Any]) -> np.ndarray:

@@ -110,7 +110,11 @@ class JaxSDP(ConicSolver):
         options = _options.frozen(defaults, dict(self._options), solver_opts)
         source = data[names.PARAM_PROB]
         theta = parameter_vector(source, {p.id: p.value for p in source.parameters})
-        program = ConeProgram(source, theta)
+        kept = {} if solver_cache is None else solver_cache
+        owner, program = kept.get(self.name(), (None, None))
+        if owner is not source or not program.suits(theta):
+            program = ConeProgram(source, theta)
+            kept[self.name()] = source, program
         with jax.enable_x64(True):
             values = Values(*(matrix.tocsr() @ theta for matrix in program.maps))
             compiled = solve_cones.lower(program.pattern, values, options).compile()

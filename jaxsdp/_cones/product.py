@@ -1,0 +1,152 @@
+"""The product of cones, which is one more cone. Its elements are `Blocks`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones.base import Cone, Deferred, Frame, Linearised, Scaling
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._operators.base import Constraints
+from jaxsdp._runtime.loops import add_up
+
+
+def _each(parts: Iterable[Any], method: str, *arguments: Iterable[Any]) -> Any:
+    """Call the method of every part on its own share of each argument."""
+    return Blocks(getattr(part, method)(*own) for part, *own in zip(parts, *arguments, strict=True))
+
+
+def _or_nones(x: Iterable[Any] | None, parts: Sequence[Any]) -> Iterable[Any]:
+    return [None] * len(parts) if x is None else x
+
+
+class Frames(NamedTuple):
+    parts: tuple[Frame[Array], ...]
+
+    def into(self, Z: Blocks) -> Blocks:
+        return _each(self.parts, "into", Z)
+
+    def out_of(self, Z: Blocks) -> Blocks:
+        return _each(self.parts, "out_of", Z)
+
+    def diagonal(self, values: Blocks) -> Blocks:
+        return _each(self.parts, "diagonal", values)
+
+    def compose(self, values: Blocks) -> Blocks:
+        return _each(self.parts, "compose", values)
+
+    def weighted(self, E: Blocks, Z: Blocks) -> Blocks:
+        return _each(self.parts, "weighted", E, Z)
+
+    def schur(self, A: Constraints, E: Blocks | None) -> Array:
+        frames = self if A.columns is None else self.scaled(A.columns)
+        return A.assembled(_each(frames.parts, "schur", A.groups, _or_nones(E, self.parts)))
+
+    def scaled(self, d: Blocks) -> Frames:
+        return Frames(tuple(_each(self.parts, "scaled", d)))
+
+
+class _Scalings(NamedTuple):
+    parts: list[Scaling[Array]]
+
+    def apply(self, Z: Blocks) -> Blocks:
+        return _each(self.parts, "apply", Z)
+
+    def lift(self, A: Constraints, y: Array) -> Blocks:
+        return Blocks(H.lift(rows, y) for H, rows in zip(self.parts, A.groups, strict=True))
+
+    def schur(self, A: Constraints) -> Array:
+        return A.assembled(_each(self.parts, "schur", A.groups))
+
+
+class _Linearised:
+    def __init__(self, parts: Iterable[Linearised[Array]], A: Constraints) -> None:
+        self._parts, self._A = list(parts), A
+        self.scaling = _Scalings([part.scaling for part in self._parts])
+        self.inverse = Blocks(part.inverse for part in self._parts)
+        self.of_residual = Blocks(part.of_residual for part in self._parts)
+
+    def second_order(
+        self, dX: Blocks, dy: Array, dS: Blocks, centre: Blocks | None
+    ) -> tuple[Blocks, Deferred | None]:
+        parts = self._parts
+        found = _each(parts, "second_order", dX, [dy] * len(parts), dS, _or_nones(centre, parts))
+        formed, deferred = zip(*found, strict=True)
+        if not any(deferred):
+            return Blocks(formed), None
+
+        def with_lift(y: Array) -> Blocks:
+            return Blocks(
+                term.with_lift(y) if term else part.scaling.lift(rows, y)
+                for term, part, rows in zip(deferred, parts, self._A.groups, strict=True)
+            )
+
+        return Blocks(formed), Deferred(add_up(term.image for term in deferred if term), with_lift)
+
+
+class Product(Cone[Blocks]):
+    def __init__(self, cones: Iterable[Cone[Array]]) -> None:
+        self.cones = tuple(cones)
+        self.rank = max(cone.rank for cone in self.cones)
+        self.degree = sum(cone.degree for cone in self.cones)
+
+    def identity(self, like: Blocks) -> Blocks:
+        return _each(self.cones, "identity", like)
+
+    def symmetric(self, Z: Blocks) -> Blocks:
+        return _each(self.cones, "symmetric", Z)
+
+    def jordan(self, X: Blocks, S: Blocks) -> Blocks:
+        return _each(self.cones, "jordan", X, S)
+
+    def product(self, X: Blocks, S: Blocks) -> Blocks:
+        return _each(self.cones, "product", X, S)
+
+    def diagonal(self, X: Blocks) -> Blocks:
+        return _each(self.cones, "diagonal", X)
+
+    def congruence(self, d: Blocks) -> Blocks:
+        return _each(self.cones, "congruence", d)
+
+    def factor(self, X: Blocks, S: Blocks) -> tuple[Any, ...]:
+        return tuple(_each(self.cones, "factor", X, S))
+
+    def inside(self, factors: Any) -> Array:
+        return functools.reduce(jnp.logical_and, _each(self.cones, "inside", factors))
+
+    def reach(self, factors: Any, dX: Blocks, dS: Blocks, careful: bool) -> Array:
+        reaches = _each(self.cones, "reach", factors, dX, dS, [careful] * len(self.cones))
+        return functools.reduce(jnp.minimum, reaches)
+
+    def nesterov_todd(self, factors: Any) -> tuple[Frames, Blocks]:
+        frames, v = zip(*_each(self.cones, "nesterov_todd", factors), strict=True)
+        return Frames(frames), Blocks(v)
+
+    def linearised(self, factors: Any, X: Blocks, S: Blocks, rows: Any, residual: Blocks) -> Any:
+        parts = _each(self.cones, "linearised", factors, X, S, rows.groups, residual)
+        return _Linearised(parts, rows)
+
+    def inverse(self, X: Blocks) -> Blocks:
+        return _each(self.cones, "inverse", X)
+
+    def unit_frame(self, like: Blocks) -> Frames:
+        return Frames(tuple(_each(self.cones, "unit_frame", like)))
+
+    def eigen(self, Z: Blocks, guess: Any = None) -> tuple[Blocks, Frames]:
+        guesses = _or_nones(guess and guess.parts, self.cones)
+        values, frames = zip(*_each(self.cones, "eigen", Z, guesses), strict=True)
+        return Blocks(values), Frames(frames)
+
+    def pairs(self, values: Blocks, f: Callable[[Array, Array], Array]) -> Blocks:
+        return _each(self.cones, "pairs", values, [f] * len(self.cones))
+
+    def products(self, X: Blocks, S: Blocks) -> Blocks:
+        return _each(self.cones, "products", X, S)
+
+    def damped(self, frame: Any, q: Blocks) -> tuple[Frames, Blocks]:
+        frames, E = zip(*_each(self.cones, "damped", frame.parts, q), strict=True)
+        return Frames(frames), Blocks(E)

@@ -1,0 +1,50 @@
+"""The search directions that every cone has, because it has frames."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones.base import Cone, Frame
+
+
+class Framed(NamedTuple):
+    """H(Z) = R (E * R'Z R) R', with E = 1 if it is None."""
+
+    frame: Frame[Any]
+    E: Any
+
+    def apply(self, Z: Any) -> Any:
+        Z = self.frame.into(Z)
+        return self.frame.out_of(Z if self.E is None else self.frame.weighted(self.E, Z))
+
+    def lift(self, rows: Any, y: Array) -> Any:
+        return self.apply(rows.adjoint(y))
+
+    def schur(self, rows: Any) -> Array:
+        return self.frame.schur(rows, self.E)
+
+
+class NesterovTodd:
+    """The complementarity equation in the frame where X = S = diag(v).
+
+    Its scaling can absorb a `curvature` q, which stands in for a quadratic term.
+    """
+
+    def __init__(self, cone: Cone[Any], factors: Any, residual: Any, curvature: Any = None) -> None:
+        self._cone, (self._frame, self._v) = cone, cone.nesterov_todd(factors)
+        self.scaling = Framed(self._frame, None)
+        self.inverse = self._frame.compose(jax.tree.map(jnp.reciprocal, self._v))
+        self.of_residual = self.scaling.apply(residual)
+        if curvature is not None:
+            self.scaling = Framed(*cone.damped(self._frame, curvature))
+
+    def second_order(self, dX: Any, dy: Array, dS: Any, centre: Any) -> tuple[Any, None]:
+        cone, frame, v = self._cone, self._frame, self._v
+        dS = frame.into(dS)
+        dX = frame.diagonal(-v if centre is None else centre / v - v) - dS
+        term = cone.symmetric(cone.product(dX, dS))
+        return frame.out_of(frame.weighted(cone.pairs(v, lambda a, b: 2 / (a + b)), term)), None

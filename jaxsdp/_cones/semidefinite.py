@@ -1,0 +1,178 @@
+"""Positive semidefinite matrices, shaped (order, order, pieces, lanes).
+
+A Hermitian matrix is here in its real form, of twice the order; see `_model/real_form.py`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._cones.base import Cone, Deferred
+from jaxsdp._linalg import dense, lanes
+from jaxsdp._linalg.boundary import step_to_boundary
+from jaxsdp._linalg.dense import Cholesky, cholesky, product
+from jaxsdp._linalg.lapack import transpose
+from jaxsdp._operators.base import MatrixRows
+
+_NEGLIGIBLE = 1e-6  # a dual residual this small beside S does not change the primal step
+
+
+def sym(P: Array) -> Array:
+    return (P + transpose(P)) / 2
+
+
+class Basis(NamedTuple):
+    """The frame Z -> R Z R'."""
+
+    R: Array
+
+    def into(self, Z: Array) -> Array:
+        return product(transpose(self.R), product(Z, self.R))
+
+    def out_of(self, Z: Array) -> Array:
+        return sym(product(product(self.R, Z), transpose(self.R)))
+
+    def diagonal(self, values: Array) -> Array:
+        return lanes.identity_like(self.R) * values
+
+    def compose(self, values: Array) -> Array:
+        return sym(product(self.R * values, transpose(self.R)))
+
+    def weighted(self, E: Array, Z: Array) -> Array:
+        return E * Z
+
+    def schur(self, rows: MatrixRows, E: Array | None) -> Array:
+        if E is not None:
+            return rows.framed_schur(self.R, E)
+        W = sym(product(self.R, transpose(self.R)))
+        return rows.schur(W, W)
+
+    def scaled(self, d: Array) -> Basis:
+        return Basis(self.R * d[:, None])
+
+
+class _Hkm:
+    """H(Z) = sym(X Z inv(S)). It needs no eigenvectors, and sparse matrices stay sparse in it."""
+
+    def __init__(self, X: Array, S: Array, inverse: Array, rows: MatrixRows, dual: Array) -> None:
+        self.scaling, self.inverse, self._X, self._rows = self, inverse, X, rows
+        size, rounding = dense.inner(dual, dual), (4 * jnp.finfo(S.dtype).eps) ** 2
+        matters = size * dense.total(lanes.diagonal(inverse), 2) ** 2 > _NEGLIGIBLE**2
+        matters &= size > rounding * dense.inner(S, S)
+
+        def products() -> tuple[Array, Array]:
+            half = product(dual * matters, inverse)
+            return half, sym(product(X, half))
+
+        self._needed = matters.any()
+        self._half, self.of_residual = lax.cond(
+            self._needed, products, lambda: (jnp.zeros_like(X),) * 2
+        )
+
+    def apply(self, Z: Array) -> Array:
+        return sym(product(self._X, product(Z, self.inverse)))
+
+    def lift(self, rows: MatrixRows, y: Array) -> Array:
+        return sym(rows.sandwich(self._X, y, self.inverse))
+
+    def schur(self, rows: MatrixRows) -> Array:
+        return rows.schur(self._X, self.inverse)
+
+    def second_order(
+        self, dX: Array, dy: Array, dS: Array, centre: Any
+    ) -> tuple[Array, Deferred | None]:
+        """sym(dX dS inv(S)), where dS is the dual residual minus A*(dy)."""
+        rows, inverse = self._rows, self.inverse
+        if not rows.is_thin:
+            return sym(product(dX, self._half - rows.adjoint_times(dy, inverse))), None
+        formed = lax.cond(
+            self._needed, lambda: sym(product(dX, self._half)), lambda: jnp.zeros_like(dX)
+        )
+        Z = rows.adjoint_times(dy, dX)
+        return formed, Deferred(
+            rows.apply_product(inverse, Z),
+            lambda y: sym(product(inverse, Z + rows.adjoint_times(y, self._X))),
+        )
+
+
+def _paired(X: Array, S: Array) -> list[Array]:
+    """With a new axis for the side. Small blocks share one array, which halves the program."""
+    if len(X) > dense.EXPLICIT_ORDER:
+        return [X[:, :, None], S[:, :, None]]
+    return [jnp.stack([X, S], 2)]
+
+
+def _side(factors: list[Cholesky], index: int) -> Cholesky:
+    """The factor of X for the index 0, and of S for -1."""
+    return jax.tree.map(lambda P: P[:, :, index], factors[index])
+
+
+class Semidefinite(Cone[Array]):
+    def __init__(self, order: int, pieces: int) -> None:
+        self.rank, self.degree = order, order * pieces
+
+    def identity(self, like: Array) -> Array:
+        return jnp.broadcast_to(lanes.identity_like(like), like.shape)
+
+    def symmetric(self, Z: Array) -> Array:
+        return sym(Z)
+
+    def jordan(self, X: Array, S: Array) -> Array:
+        return sym(jnp.einsum("ik...,kj...->ij...", X, S))
+
+    def product(self, X: Array, S: Array) -> Array:
+        return product(X, S)
+
+    def diagonal(self, X: Array) -> Array:
+        return lanes.diagonal(X)
+
+    def congruence(self, d: Array) -> Array:
+        return d[:, None] * d
+
+    def factor(self, X: Array, S: Array) -> list[Cholesky]:
+        return list(map(cholesky, _paired(X, S)))
+
+    def inside(self, factors: list[Cholesky]) -> Array:
+        return jnp.concatenate([factor.succeeded for factor in factors]).all(1)
+
+    def reach(self, factors: list[Cholesky], dX: Array, dS: Array, careful: bool) -> Array:
+        sides = zip(factors, _paired(dX, dS), strict=True)
+        return jnp.concatenate([step_to_boundary(*side, careful) for side in sides]).min(1)
+
+    def nesterov_todd(self, factors: list[Cholesky]) -> tuple[Basis, Array]:
+        lower = transpose(_side(factors, 0).upper)
+        half = product(_side(factors, -1).upper, lower)
+        _, P = dense.eigh(product(transpose(half), half))
+        # Column norms keep the small values accurate, and positive, where eigenvalues would not.
+        v = jnp.sqrt((product(half, P) ** 2).sum(0))
+        return Basis(product(lower, P) / jnp.sqrt(v)), v
+
+    def linearised(self, factors: Any, X: Array, S: Array, rows: Any, residual: Array) -> Any:
+        return _Hkm(X, S, _side(factors, -1).inverse(), rows, residual)
+
+    def inverse(self, X: Array) -> Array:
+        return sym(cholesky(X).inverse())
+
+    def unit_frame(self, like: Array) -> Basis:
+        return Basis(self.identity(like))
+
+    def eigen(self, Z: Array, guess: Any = None) -> tuple[Array, Basis]:
+        values, vectors = dense.eigh(Z, None if guess is None else guess.R)
+        return values, Basis(vectors)
+
+    def pairs(self, values: Array, f: Callable[[Array, Array], Array]) -> Array:
+        return f(values[:, None], values[None])
+
+    def products(self, X: Array, S: Array) -> Array:
+        factor = cholesky(X)
+        upper = jnp.where(factor.succeeded, factor.upper, 0)
+        return dense.eigh(sym(product(product(upper, S), transpose(upper))))[0]
+
+    def damped(self, frame: Any, q: Array) -> tuple[Basis, Array]:
+        w, rotation = dense.eigh(product(transpose(frame.R), frame.R))
+        return Basis(product(frame.R, rotation)), 1 / (1 + q * self.congruence(jnp.abs(w)))

@@ -1,0 +1,180 @@
+"""What an attempt has found: a solution, polished if that is wanted, or a ray."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._derivative.polish import Linearisation, blank_linearisation, polish
+from jaxsdp._driver import start
+from jaxsdp._driver.iteration import Attempt, Goal, ray_limits
+from jaxsdp._driver.monitor import Figures, Monitor, figures, ray_residuals, relative_errors, worst
+from jaxsdp._driver.restarts import Findings
+from jaxsdp._driver.sizes import Sizes
+from jaxsdp._driver.status import INACCURATE_TOL, Status
+from jaxsdp._linalg.blocks import select
+from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
+from jaxsdp._model.sdp import Point, Sdp
+
+
+class Candidate(NamedTuple):
+    """A point with tau = 1, as a solution."""
+
+    point: Point
+    errors: Array  # (6, lanes): the DIMACS errors on the user's data
+    score: Array  # the largest error, on the user's and on the scaled data
+    error_all_rows: Array  # the same, counting rows that were set aside as rounded copies
+    own_error: Array  # against each row's own terms
+    wanting: Array
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.score, self.own_error)
+
+
+class Polish(NamedTuple):
+    linearisation: Linearisation
+    scales: Scales  # its units
+    trusted: Array
+
+
+class Ray(NamedTuple):
+    point: Point
+    of_dual: Array  # it is (y, S), and shows the primal to be infeasible
+    error: Array  # against its own terms
+    came_back: Array  # after a change of scale
+
+
+class Record(NamedTuple):
+    """The best of all attempts so far."""
+
+    solution: Candidate
+    polish: Polish | None
+    ray: Ray
+
+    @classmethod
+    def blank(cls, sdp: Sdp, linearise: bool) -> Record:
+        point = start.cold(sdp)
+        inf, no = jnp.full_like(point.tau, jnp.inf), jnp.zeros(point.tau.shape, bool)
+        return cls(
+            Candidate(point, jnp.stack([inf] * 6), inf, inf, inf, no),
+            Polish(blank_linearisation(sdp), unit_scales(sdp), no) if linearise else None,
+            Ray(point, no, inf, no),
+        )
+
+    @property
+    def ray_holds(self) -> Array:
+        return self.ray.error <= ray_limits(self.ray.error)[0]
+
+    @property
+    def is_proven(self) -> Array:
+        """A ray that is exact up to rounding, or has survived a change of scale."""
+        return self.ray.came_back | (self.ray.error <= 10 * ray_limits(self.ray.error)[1])
+
+    @property
+    def is_unrefuted(self) -> Array:
+        """A ray that holds against its own terms, with nothing like a solution to set against it."""
+        return self.ray_holds & ~(self.solution.own_error <= INACCURATE_TOL)
+
+    def status(self, tol: Array, exhausted: Array) -> Array:
+        error = jnp.maximum(self.solution.error_all_rows, self.solution.own_error)
+        infeasible = self.is_proven | self.is_unrefuted
+        status = jnp.full(tol.shape, Status.STALLED, jnp.int32)
+        for outcome, lanes in (  # later ones prevail
+            (Status.INACCURATE, error <= INACCURATE_TOL),
+            (Status.ITERATION_LIMIT, exhausted),
+            (Status.OPTIMAL, error <= tol),
+            (Status.DUAL_INFEASIBLE, infeasible),
+            (Status.PRIMAL_INFEASIBLE, infeasible & self.ray.of_dual),
+        ):
+            status = jnp.where(lanes, jnp.int32(outcome), status)
+        return status
+
+
+@dataclasses.dataclass(eq=False)
+class Review:
+    """Of the attempts that have `ended`. `refined` says where own terms were the goal before."""
+
+    monitor: Monitor
+    tol: Array
+    attempt: Attempt
+    goal: Goal
+    ended: Array
+    refined: Array
+
+    def __post_init__(self) -> None:
+        best, self.sdp = self.attempt.best, self.monitor.sdp
+        self.point, self.is_ray = best.point.times(1 / best.point.tau), self.ended & best.is_ray
+        self.sizes = Sizes(self.sdp, self.point)
+        self.interior, self.figures = self._judged(self.point)
+        self.off_scale = self.sizes.outgrows(self.goal.scales)
+
+    def _judged(self, point: Point) -> tuple[Candidate, Figures]:
+        sdp, monitor = self.sdp, self.monitor
+        r = sdp.residuals(point, every_row=True)
+        every_row = f = figures(sdp, point, r._replace(primal=sdp.masked(r.primal)))
+        score = all_rows = worst(relative_errors(f, monitor.both))
+        if sdp.kept is not monitor.bounded:
+            rows = r.primal if monitor.bounded is None else jnp.where(monitor.bounded, r.primal, 0)
+            every_row = f._replace(residuals=r._replace(primal=rows))
+            all_rows = worst(relative_errors(every_row, monitor.both))
+        own = self.sizes.judged(f, self.tol, self.refined & (score <= self.tol))
+        return Candidate(point, monitor.dimacs(every_row), score, all_rows, *own), f
+
+    def _ray(self, came_back: Array) -> Ray:
+        ratios = self.attempt.best.ratios
+        of_dual, rays = (
+            ratios[0] <= ratios[1],
+            ray_residuals(self.sdp, self.point, self.figures.residuals),
+        )
+        return Ray(self.point, of_dual, self.sizes.ray_error(rays, of_dual), came_back)
+
+    def _polished(self, move: bool) -> tuple[Candidate, Polish, Array]:
+        """The better of the two points, and where a polish that was tried did not converge."""
+        sdp, no = self.sdp, jnp.zeros_like(self.ended)
+        usable = self.ended & ~self.is_ray & (self.attempt.best.score <= INACCURATE_TOL)
+        misfit, scales = usable & self.off_scale, self.goal.scales
+        scales = lax.cond(
+            misfit.any(), lambda: select(misfit, self.sizes.scales(no, 1), scales), lambda: scales
+        )
+        first = select(usable, scales.apply(sdp.cone, self.point), start.cold(sdp))
+        outcome = polish(rescaled(sdp, scales), first, usable, move)
+        moved, solution = usable & move, self.interior
+        if move:
+            rival, _ = self._judged(scales.restore(sdp.cone, outcome.point))
+            solution = select(moved & (rival.error <= solution.error), rival, solution)
+        kept = Polish(outcome.linearisation, scales, moved & outcome.converged & outcome.regular)
+        return solution, kept, moved & ~outcome.converged
+
+    def recorded(self, old: Record, tests_ray: Array, move: bool) -> tuple[Record, Findings]:
+        """`move` says whether a polish may move the point, or only linearise it."""
+        tol, best = self.tol, self.attempt.best
+        solution, kept, unpolished = self.interior, None, jnp.zeros_like(self.ended)
+        if old.polish is not None:
+            solution, kept, unpolished = self._polished(move)
+        # A refined point knows more of the value than one that could not tell it from zero.
+        error = jnp.where(self.refined & (solution.score <= tol), solution.score, solution.error)
+        better = self.ended & (error <= jnp.maximum(old.solution.error, tol))
+        ray = lax.cond(
+            self.is_ray.any(),
+            lambda: select(self.is_ray, self._ray(tests_ray), old.ray),
+            lambda: old.ray,
+        )
+        record = Record(*select(better, (solution, kept), old[:2]), ray)
+        attainable = self.sizes.attainable(self.goal.weights, tol)
+        return record, Findings(
+            reached=best.score <= self.goal.tol,
+            outgrown=self.attempt.growth.outgrown,
+            error=record.solution.error,
+            own_error=record.solution.own_error,
+            wanting=solution.wanting,
+            at_rounding=10 * worst(relative_errors(self.figures, attainable)[:2]) < best.score,
+            unpolished=unpolished,
+            open_ray=self.is_ray,
+            off_scale=self.off_scale,
+            is_spread=self.sizes.is_spread,
+            has_shrunk=self.sizes.has_shrunk,
+        )

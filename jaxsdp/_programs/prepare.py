@@ -1,0 +1,54 @@
+"""From a program's operands to the problem that is iterated on."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._driver import start
+from jaxsdp._driver.driver import Driver
+from jaxsdp._driver.iteration import Iteration
+from jaxsdp._driver.monitor import Monitor
+from jaxsdp._model import equilibrate
+from jaxsdp._model.assembly import Inputs, assemble, is_valid, spread
+from jaxsdp._model.equilibrate import Scales
+from jaxsdp._model.layout import Layout
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._programs.task import Operands, Task
+
+
+def prepare(task: Task, inputs: Inputs[Array], lane_count: int) -> tuple[Sdp, Sdp, Scales]:
+    """The user's problem, the one that is iterated on, and the scales between them."""
+    user = assemble(Layout(task.structure), inputs, task.quadratic, lane_count)
+    B = jnp.where(jnp.isfinite(inputs.B), inputs.B, 0)
+    scales = equilibrate.find_scales(user, B)
+    sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
+    if task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1:
+        B = B * scales.rows[:, None] * scales.free
+        sdp = equilibrate.without_rounded_copies(sdp, sdp.A, B, task.rounding)
+    return user, sdp, scales
+
+
+def driver_for(
+    task: Task, operands: Operands, lane_count: int, linearise: bool, max_unfinished: Array | int
+) -> tuple[Driver, Sdp, Scales]:
+    """The driver, the user's problem, and the scales from it to the driver's."""
+    user, sdp, scales = prepare(task, operands.inputs, lane_count)
+    initial = None
+    if operands.initial is not None:
+        X, y, S, u = (spread(x, lane_count) for x in operands.initial)
+        pack, one = sdp.layout.pack, jnp.ones_like(y[0])
+        initial = scales.apply(sdp.cone, Point(pack(X), y, pack(S), u, one, one))
+        initial = start.completed(sdp, initial) if task.completes_start else initial
+    monitor, warm = Monitor(user, sdp, scales, task.rounding), initial is not None
+    driver = Driver(
+        Iteration(sdp, monitor, task.method, task.max_iter, warm, task.table, max_unfinished),
+        spread(is_valid(sdp.layout, operands.inputs), lane_count),
+        spread(operands.tol, lane_count),
+        initial,
+        task.history,
+        linearise,
+        move=task.polish is not False,
+    )
+    return driver, user, scales
