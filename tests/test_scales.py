@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import E, assert_solves, unit_trace
+from helpers import E, assert_proves, assert_solves, unit_trace
 
 from benchmarks import scales
 from benchmarks.robustness import cvxpy_verdict, native_verdict
@@ -77,6 +77,19 @@ def test_derivatives_beside_a_loose_bound():
     slopes, trusted = run(0.0, 10.0 ** np.arange(1, 21, 2))
     assert trusted.all()
     np.testing.assert_allclose(slopes, -0.5, rtol=1e-8)
+
+
+def test_inconsistent_rows_beside_a_part_that_is_fine():
+    problem = Problem(
+        np.ones(3), np.array([[1.0, 1, 0], [2, 2, 0], [0, 0, 1]]), np.array([1.0, 3, 1])
+    )
+    assert_proves(problem, solve(problem), Status.PRIMAL_INFEASIBLE)
+
+
+def test_a_faint_quadratic_term_still_bounds_the_problem():
+    weights = np.array([1e-12, 1])
+    problem = Problem(np.array([-1.0, 0]), np.eye(1, 2, 1), np.ones(1), quadratic=weights)
+    assert solve(problem).value == pytest.approx(-0.5e12)
 
 
 def test_zero_values_and_rounding_noise_stay_optimal():

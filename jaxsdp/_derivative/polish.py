@@ -29,7 +29,7 @@ def _ridge(like: Array) -> float:
 
 
 class Linearisation(NamedTuple):
-    """The factored conditions at the X and S that the eigenvalues x and s compose in the frame V."""
+    """The factored conditions at the X and S with eigenvalues x and s in the frame V."""
 
     V: Frames
     x: Blocks
@@ -105,7 +105,9 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         improved = size < state.least
         converged = size <= 6 * rounding
         # Newton's first steps may overshoot; once close, no gain means that rounding has won.
-        futile = ~(size < 1e3 * state.least) | ((size > state.least / 2) & (size < 1e4 * rounding))
+        futile = ~(size < 1e3 * state.least) | (
+            (size > 0.8 * state.least) & (size < 1e4 * rounding)
+        )
         active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & move
         best, least = select(state.active & improved, (trial, size), (state.best, state.least))
         at_best = ~active & (~state.active | improved)

@@ -22,6 +22,7 @@ from jaxsdp._driver.status import Status
 from jaxsdp._linalg.blocks import select
 from jaxsdp._model.equilibrate import rescaled, unit_scales
 from jaxsdp._model.sdp import Point
+from jaxsdp._runtime.target import unfused
 
 _TIGHTENING = 1e-3
 
@@ -105,45 +106,44 @@ class Driver:
 
     def _reviewed(self, state: State) -> State:
         attempt, goal = state.attempt, state.goal
-        ended, refined = state.pending & ~attempt.active, state.tried.counts.refine > 0
+        ended, refined = state.pending & ~attempt.active, state.tried.counts[Next.REFINE] > 0
         review = Review(self.iteration.monitor, self.tol, attempt, goal, ended, refined)
         record, found = review.recorded(state.record, state.tests_ray, self.move)
         settled = record.is_proven | (state.tests_ray & record.is_unrefuted)
         undecided = ended & ~settled & (attempt.iterations < self.iteration.max_iter)
-        chosen = next_attempt(found, state.tried, self.tol, undecided)
-        tried = state.tried.after(found, chosen)
+        chosen = unfused(next_attempt, found, state.tried, self.tol, undecided)
+        tried, again = state.tried.after(found, chosen), chosen != Next.STOP
         point, goal = lax.cond(
-            chosen.any.any(),
+            again.any(),
             lambda: self._planned(review, record, chosen, tried),
             lambda: (attempt.point, goal),
         )
         return State(
-            self.iteration.begin(point, chosen.any, attempt.iterations, attempt.history),
+            self.iteration.begin(point, again, attempt.iterations, attempt.history),
             goal,
-            chosen.any,
-            chosen.rescale & review.is_ray,
+            again,
+            (chosen == Next.RESCALE) & review.is_ray,
             tried,
             record,
             state.unfinished | attempt.active,
         )
 
     def _planned(
-        self, review: Review, record: Record, chosen: Next, tried: Tried
+        self, review: Review, record: Record, chosen: Array, tried: Tried
     ) -> tuple[Point, Goal]:
         """Where the next attempt starts, and what it aims at."""
         sdp, sizes, old, best = review.sdp, review.sizes, review.goal, review.attempt.best
+        _, refine, tighten, cold, large, least, rescale = (chosen == kind for kind in Next)
         # If a ray is no proof, the solution is as much larger as the ray is accurate.
         boost = jnp.where(review.is_ray & record.ray_holds, 1 / record.ray.error, 1)
-        changed = chosen.refine | chosen.rescale | chosen.least
-        scales = select(changed, sizes.scales(chosen.least, boost), old.scales)
-        scales = select(chosen.cold, unit_scales(sdp), scales)
+        changed = refine | rescale | least
+        scales = select(changed, sizes.scales(least, boost), old.scales)
+        scales = select(cold, unit_scales(sdp), scales)
         weights = select(
-            chosen.refine, sizes.tightened(old.weights, review.figures, self.tol), old.weights
+            refine, sizes.tightened(old.weights, review.figures, self.tol), old.weights
         )
-        weights = select(
-            chosen.refine | chosen.rescale, sizes.attainable(weights, self.tol), weights
-        )
-        tol = jnp.where(chosen.tighten, _TIGHTENING * best.score, self.tol)
-        restart = scales.restore(sdp.cone, start.cold(rescaled(sdp, scales), chosen.large))
-        goal = Goal(tol, weights, scales, chosen.cold & (tried.counts.large == 0))
-        return select(chosen.goes_on, best.point, restart), goal
+        weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
+        tol = jnp.where(tighten, _TIGHTENING * best.score, self.tol)
+        restart = scales.restore(sdp.cone, start.cold(rescaled(sdp, scales), large))
+        goal = Goal(tol, weights, scales, cold & (tried.counts[Next.LARGE] == 0))
+        return select(refine | tighten, best.point, restart), goal

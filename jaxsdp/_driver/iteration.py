@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._cones.product import Product
-from jaxsdp._driver import report
+from jaxsdp._driver import rays, report
 from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._driver.monitor import Figures, Monitor, Weights, figures, relative_errors, worst
 from jaxsdp._driver.progress import Growth, Progress
@@ -23,11 +23,6 @@ from jaxsdp._runtime.target import count_of, zeros_like_result
 
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
-
-
-def ray_limits(like: Array) -> tuple[float, float]:
-    """The ratio at which an iterate counts as a ray, and the one that is down to rounding."""
-    return (1e-9, 1e-14) if like.dtype == jnp.float64 else (1e-4, 1e-5)
 
 
 class Goal(NamedTuple):
@@ -95,7 +90,7 @@ def _improved(
     best: BestIterate, now: BestIterate, sound: Array, solved: Array
 ) -> tuple[BestIterate, Array]:
     """The better iterate, and whether a ray has become as good as it will get."""
-    counts, exact = ray_limits(now.score)
+    counts, exact = rays.limits(now.score)
     ratios = jnp.where((now.ratios <= counts) & ~solved, now.ratios, jnp.inf)
     new, old = ratios.min(0), best.ratios.min(0)
     better = sound & (solved | (new < old) | (jnp.isinf(old) & (now.score < best.score)))
@@ -149,10 +144,8 @@ class Iteration:
     ) -> Attempt:
         """Keep the best iterate, and end the lanes that are solved, infeasible or stuck."""
         cone, point, score = self.sdp.cone, attempt.point, worst(errors)
-        solved, ratios = (
-            sound & (score <= goal.tol),
-            self.monitor.certificates(point, now, goal.scales),
-        )
+        solved = sound & (score <= goal.tol)
+        ratios = rays.ratios(self.sdp, point, now, goal.scales, self.monitor.rounding)
         best, proven = _improved(attempt.best, BestIterate(point, score, ratios), sound, solved)
         patience = min(self.method.patience(cone.degree), 10**8)
         progress, stuck = attempt.progress.judged(

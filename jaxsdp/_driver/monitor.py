@@ -1,4 +1,4 @@
-"""Measure a point: its DIMACS errors, its weighted errors, and how near it is to a certificate."""
+"""Measure a point: its DIMACS errors, and its errors under other weights."""
 
 from __future__ import annotations
 
@@ -95,33 +95,3 @@ class Monitor:
         primal, dual, difference, product = relative_errors(f, self.user)
         zero = jnp.zeros_like(primal)  # X and S are in the cone: they were factored, or built so
         return jnp.stack([primal, zero, dual, zero, difference, product])
-
-    def certificates(self, p: Point, f: Figures, scales: Scales) -> Array:
-        """(2, lanes): the residuals of (y, S) and of (X, u) as rays, over what they gain.
-
-        A ray with ratio e shows that the other side has no feasible point within 1 / e, in the
-        units of `scales`. A gain within the data's rounding proves nothing.
-        """
-        sdp, D = self.sdp, self.sdp.cone.congruence(scales.columns)
-        rays, gains = ray_residuals(sdp, p, f.residuals), f.gains
-        dual, free = rays.dual * D, rays.free * scales.free
-        rows = rays.primal * scales.rows * scales.dual
-        primal_square = dot(rows, rows)
-        if sdp.Q is not None:
-            QX = sdp.Q(p.X) * D
-            primal_square = primal_square + QX.inner(QX)
-        squares = jnp.stack([dual.inner(dual) + dot(free, free), primal_square])
-        diagonal = sdp.cone.diagonal(p.X) / (scales.columns * scales.columns)
-        size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
-        real = gains > 10 * self.rounding * jnp.stack([norm(p.y / scales.rows), size])
-        return unfused(lambda: jnp.where(real, jnp.sqrt(squares) / gains, jnp.inf))
-
-
-def ray_residuals(sdp: Sdp, p: Point, r: Residuals) -> Residuals:
-    """A*(y) + S, A(X) + B u and B'y, from the residuals of p."""
-    dual = sdp.C * p.tau - r.dual
-    return Residuals(
-        dual if sdp.Q is None else dual + sdp.Q(p.X),
-        sdp.masked(sdp.b * p.tau - r.primal),
-        sdp.c * p.tau - r.free,
-    )

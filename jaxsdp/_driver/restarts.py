@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,73 +30,64 @@ class Findings(NamedTuple):
     has_shrunk: Array  # and the iterate is nearer to the least of them
 
 
-class Next(NamedTuple):
-    """The next attempt. At most one is set in each lane."""
+class Next(enum.IntEnum):
+    """The next attempt."""
 
-    refine: Array  # go on, with each row weighed by its own terms
-    tighten: Array  # go on, to a smaller tolerance
-    cold: Array  # start from the usual point
-    large: Array  # start from a far larger one
-    least: Array  # start on the scale of the least data
-    rescale: Array  # start on the scale of the iterate
-
-    @classmethod
-    def first_of(cls, *wanted: tuple[str, Array]) -> Next:
-        chosen, taken = {}, jnp.zeros_like(wanted[0][1])
-        for name, lanes in wanted:
-            chosen[name], taken = chosen.get(name, False) | (lanes & ~taken), taken | lanes
-        return cls(**chosen)
-
-    @property
-    def goes_on(self) -> Array:
-        return self.refine | self.tighten
-
-    @property
-    def any(self) -> Array:
-        return self.goes_on | self.cold | self.large | self.least | self.rescale
+    STOP = 0
+    REFINE = 1  # go on, with each row weighed by its own terms
+    TIGHTEN = 2  # go on, to a smaller tolerance
+    COLD = 3  # start from the usual point
+    LARGE = 4  # start from a far larger one
+    LEAST = 5  # start on the scale of the least data
+    RESCALE = 6  # start on the scale of the iterate
 
 
 class Tried(NamedTuple):
     """How many attempts of each kind of `Next` there have been, and whether one was cut short."""
 
-    counts: Next
+    counts: Array  # (kinds, lanes)
     cut_short: Array
 
     @classmethod
     def nothing(cls, valid: Array, warm: bool) -> Tried:
-        zero = jnp.zeros(valid.shape, jnp.int32)
-        return cls(Next(zero, zero, zero + (not warm), zero, zero, zero), zero > 0)
+        first = jnp.full(valid.shape, Next.STOP if warm else Next.COLD, jnp.int32)
+        return cls(_counted(first), jnp.zeros_like(valid))
 
-    def after(self, found: Findings, chosen: Next) -> Tried:
-        counts = Next(*(count + flag for count, flag in zip(self.counts, chosen, strict=True)))
-        return Tried(counts, (self.cut_short | found.outgrown) & ~chosen.cold)
+    def after(self, found: Findings, chosen: Array) -> Tried:
+        cut_short = (self.cut_short | found.outgrown) & (chosen != Next.COLD)
+        return Tried(self.counts + _counted(chosen), cut_short)
 
 
-def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Next:
-    done, stalled = tried.counts, ~found.reached
-    missed = found.error > jnp.maximum(100 * tol, _CLEAR_MISS)
+def _counted(chosen: Array) -> Array:
+    return (jnp.arange(len(Next))[:, None] == chosen).astype(jnp.int32)
+
+
+def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Array:
+    """In each lane, the first of `Next` that has a reason."""
+    _, refined, tightened, cold, large, least, rescaled = tried.counts
+    stalled, missed = ~found.reached, found.error > jnp.maximum(100 * tol, _CLEAR_MISS)
     # Errors that are only the rounding of large terms would be the same from any start.
     astray = stalled & missed & ((found.own_error > tol) | ~found.at_rounding)
-    may_refine, may_rescale = done.refine < _MAX_REFINEMENTS, done.rescale < _MAX_RESCALINGS
-    may_shrink = found.is_spread & (done.least == 0)
-    blocked = missed & found.at_rounding & (found.own_error <= INACCURATE_TOL) & (done.refine == 0)
-    chosen = Next.first_of(
-        ("rescale", found.open_ray & may_rescale),
-        ("refine", found.wanting & may_refine & (found.reached | blocked)),
+    blocked = missed & found.at_rounding & (found.own_error <= INACCURATE_TOL) & (refined == 0)
+    may_shrink, failed = found.is_spread & (least == 0), astray & (found.error > INACCURATE_TOL)
+    reasons = [
+        (Next.STOP, ~lanes),
+        (Next.RESCALE, found.open_ray & (rescaled < _MAX_RESCALINGS)),
+        (Next.REFINE, found.wanting & (found.reached | blocked) & (refined < _MAX_REFINEMENTS)),
         # The polish fails while the rank is not yet visible; more iterations reveal it.
-        ("tighten", found.reached & found.unpolished & (done.tighten < _MAX_TIGHTENINGS)),
+        (Next.TIGHTEN, found.reached & found.unpolished & (tightened < _MAX_TIGHTENINGS)),
         # A warm start must not change the outcome.
-        ("cold", stalled & (found.error > tol) & (done.cold == 0)),
-        ("least", found.outgrown & found.has_shrunk & may_shrink),
-        ("large", found.outgrown),
+        (Next.COLD, stalled & (found.error > tol) & (cold == 0)),
+        (Next.LEAST, found.outgrown & found.has_shrunk & may_shrink),
+        (Next.LARGE, found.outgrown),
         # From a start as large as a loose bound, a variable that nothing holds stays that large.
-        ("least", ((stalled & missed) | found.wanting) & may_shrink),
+        (Next.LEAST, ((stalled & missed) | found.wanting) & may_shrink),
         # Without an interior, the accuracy that can be reached grows with the start.
-        ("large", astray & (done.large == 0)),
-        (
-            "rescale",
-            astray & (found.error > INACCURATE_TOL) & found.off_scale & (done.rescale == 0),
-        ),
-        ("cold", astray & (found.error > _FAILURE) & tried.cut_short),
-    )
-    return Next(*(flag & lanes for flag in chosen))
+        (Next.LARGE, astray & (large == 0)),
+        (Next.RESCALE, failed & found.off_scale & (rescaled == 0)),
+        (Next.COLD, failed & (found.error > _FAILURE) & tried.cut_short),
+    ]
+    chosen = jnp.full(lanes.shape, Next.STOP, jnp.int32)
+    for kind, reason in reversed(reasons):
+        chosen = jnp.where(reason, jnp.int32(kind), chosen)
+    return chosen

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._derivative.polish import Linearisation, blank_linearisation, polish
-from jaxsdp._driver import start
-from jaxsdp._driver.iteration import Attempt, Goal, ray_limits
-from jaxsdp._driver.monitor import Figures, Monitor, figures, ray_residuals, relative_errors, worst
+from jaxsdp._driver import rays, start
+from jaxsdp._driver.iteration import Attempt, Goal
+from jaxsdp._driver.monitor import Figures, Monitor, figures, relative_errors, worst
 from jaxsdp._driver.restarts import Findings
 from jaxsdp._driver.sizes import Sizes
 from jaxsdp._driver.status import INACCURATE_TOL, Status
-from jaxsdp._linalg.blocks import select
+from jaxsdp._linalg.blocks import select, select_once
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
 from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._runtime.target import unfused
 
 
 class Candidate(NamedTuple):
@@ -67,16 +68,16 @@ class Record(NamedTuple):
 
     @property
     def ray_holds(self) -> Array:
-        return self.ray.error <= ray_limits(self.ray.error)[0]
+        return self.ray.error <= rays.limits(self.ray.error)[0]
 
     @property
     def is_proven(self) -> Array:
         """A ray that is exact up to rounding, or has survived a change of scale."""
-        return self.ray.came_back | (self.ray.error <= 10 * ray_limits(self.ray.error)[1])
+        return self.ray.came_back | (self.ray.error <= 10 * rays.limits(self.ray.error)[1])
 
     @property
     def is_unrefuted(self) -> Array:
-        """A ray that holds against its own terms, with nothing like a solution to set against it."""
+        """A ray that holds against its own terms, and no likely solution to set against it."""
         return self.ray_holds & ~(self.solution.own_error <= INACCURATE_TOL)
 
     def status(self, tol: Array, exhausted: Array) -> Array:
@@ -110,7 +111,7 @@ class Review:
         self.point, self.is_ray = best.point.times(1 / best.point.tau), self.ended & best.is_ray
         self.sizes = Sizes(self.sdp, self.point)
         self.interior, self.figures = self._judged(self.point)
-        self.off_scale = self.sizes.outgrows(self.goal.scales)
+        self.off_scale = unfused(self.sizes.outgrows, self.goal.scales)
 
     def _judged(self, point: Point) -> tuple[Candidate, Figures]:
         sdp, monitor = self.sdp, self.monitor
@@ -121,16 +122,14 @@ class Review:
             rows = r.primal if monitor.bounded is None else jnp.where(monitor.bounded, r.primal, 0)
             every_row = f._replace(residuals=r._replace(primal=rows))
             all_rows = worst(relative_errors(every_row, monitor.both))
-        own = self.sizes.judged(f, self.tol, self.refined & (score <= self.tol))
+        own = unfused(self.sizes.judged, f, self.tol, self.refined & (score <= self.tol))
         return Candidate(point, monitor.dimacs(every_row), score, all_rows, *own), f
 
     def _ray(self, came_back: Array) -> Ray:
         ratios = self.attempt.best.ratios
-        of_dual, rays = (
-            ratios[0] <= ratios[1],
-            ray_residuals(self.sdp, self.point, self.figures.residuals),
-        )
-        return Ray(self.point, of_dual, self.sizes.ray_error(rays, of_dual), came_back)
+        of_dual = ratios[0] <= ratios[1]
+        error = rays.own_error(self.sdp, self.point, self.goal.scales, of_dual)
+        return Ray(self.point, of_dual, error, came_back)
 
     def _polished(self, move: bool) -> tuple[Candidate, Polish, Array]:
         """The better of the two points, and where a polish that was tried did not converge."""
@@ -145,7 +144,7 @@ class Review:
         moved, solution = usable & move, self.interior
         if move:
             rival, _ = self._judged(scales.restore(sdp.cone, outcome.point))
-            solution = select(moved & (rival.error <= solution.error), rival, solution)
+            solution = select_once(moved & (rival.error <= solution.error), rival, solution)
         kept = Polish(outcome.linearisation, scales, moved & outcome.converged & outcome.regular)
         return solution, kept, moved & ~outcome.converged
 
@@ -163,7 +162,7 @@ class Review:
             lambda: select(self.is_ray, self._ray(tests_ray), old.ray),
             lambda: old.ray,
         )
-        record = Record(*select(better, (solution, kept), old[:2]), ray)
+        record = Record(*select_once(better, (solution, kept), old[:2]), ray)
         attainable = self.sizes.attainable(self.goal.weights, tol)
         return record, Findings(
             reached=best.score <= self.goal.tol,

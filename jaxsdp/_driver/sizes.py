@@ -19,6 +19,7 @@ from jaxsdp._linalg.blocks import Blocks, largest, select
 from jaxsdp._linalg.dense import dot, matvec
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
+from jaxsdp._runtime.target import unfused
 
 SPREAD = 1e4  # sizes within this factor of each other count as one scale
 OWN_SLACK = 100  # an error against a row's own terms may be this many times the tolerance
@@ -30,7 +31,7 @@ _ROUNDINGS = 500
 
 
 def _peak(arrays: Sequence[Array]) -> Array:
-    return functools.reduce(jnp.maximum, map(largest, arrays))
+    return unfused(lambda: functools.reduce(jnp.maximum, map(largest, arrays)))
 
 
 def _least_scale(data: Sequence[Array], multipliers: Sequence[Array], gap: Array) -> Array:
@@ -42,12 +43,12 @@ def _least_scale(data: Sequence[Array], multipliers: Sequence[Array], gap: Array
     return _peak([jnp.where(x * inverse_least <= SPREAD, x, 0) for x in data])
 
 
-def _envelope(cone: Product, X: Blocks) -> Blocks:
+def envelope(cone: Product, X: Blocks) -> Blocks:
     """A bound on the entries of an X in the cone."""
     return cone.congruence(cone.diagonal(X).map(lambda d: jnp.sqrt(jnp.abs(d))))
 
 
-def _index_peaks(C: Array, diagonal: Array) -> Array:
+def index_peaks(C: Array, diagonal: Array) -> Array:
     """The largest entry that each index of the diagonal scales."""
     return C.reshape(-1, *diagonal.shape).max(0)
 
@@ -66,12 +67,11 @@ class Sizes:
         self.gap = jnp.abs(X.inner(point.S))
 
         diagonal = sdp.cone.diagonal(X)
-        costs = (C if sdp.idle is None else C - C * sdp.idle).map(_index_peaks, diagonal)
+        costs = (C if sdp.idle is None else C - C * sdp.idle).map(index_peaks, diagonal)
         least_b = _least_scale([b], [y], self.gap)
         least_c = _least_scale([*costs, c], [*diagonal, u], self.gap)
         self.least_b, self.least_c = _or_one(least_b), _or_one(least_c)
         self.is_spread = jnp.minimum(self.least_b, self.least_c) < 1 / SPREAD
-        self.is_spread &= (largest(b) > least_b) | (_peak([*costs, c]) > least_c)
         self.data = Residuals(
             C.map(lambda C: jnp.maximum(C, self.least_c)),
             jnp.maximum(b, self.least_b),
@@ -79,8 +79,8 @@ class Sizes:
         )
 
         entries, rows = (
-            self._A.adjoint(y) + _envelope(sdp.cone, point.S),
-            self._A.apply(_envelope(sdp.cone, X) + X.zeros()),
+            self._A.adjoint(y) + envelope(sdp.cone, point.S),
+            self._A.apply(envelope(sdp.cone, X) + X.zeros()),
         )
         self.primal_terms, self.dual_terms = C.inner(X.map(jnp.abs)) + dot(c, u), dot(b, y)
         self.value_is_zero = (least_b == 0) | (least_c == 0)
@@ -154,11 +154,6 @@ class Sizes:
             free=jnp.minimum(weights.free, most / self.terms.free),
         )
 
-    def ray_error(self, rays: Residuals, of_dual: Array) -> Array:
-        """The residual of (y, S) as a ray, or of (X, u), against its own terms."""
-        misses = jax.tree.map(lambda r, t: largest(r / _or_one(t)), rays, self.terms)
-        return jnp.where(of_dual, _peak([*misses.dual, misses.free]), misses.primal)
-
     def _room(self, rows: Array) -> tuple[Blocks, Array]:
         """How large each variable can be before it outweighs a row of those sizes."""
         inverse = self.sdp.masked(1 / rows)
@@ -174,25 +169,36 @@ class Sizes:
         sdp, p = self.sdp, self.point
         sums = self._sums(1.0 * ~least)
         unit = jnp.maximum(jnp.maximum(self.primal_terms, self.dual_terms), self.gap)
-        unit = jnp.where(least, self.least_b * self.least_c, unit)
+        # A quadratic term holds the variables near where it balances the least cost.
+        pulled = (
+            1
+            if sdp.curvature is None
+            else jnp.minimum(self.least_c / (self.least_b * sdp.curvature.largest()), 1)
+        )
+        unit = jnp.where(least, pulled * self.least_b * self.least_c, unit)
         primal_lags = ~least & (self.dual_terms > 10 * (self.primal_terms + self.gap))
 
-        def size(now: Array, room: Array, cost: Array) -> Array:
+        def size(now: Array, room: Array, cost: Array, pull: Array | float) -> Array:
             by_data = jnp.where(jnp.isinf(room), self.least_b, room) * self.least_c / cost
             allowed = jnp.where(primal_lags, boost * unit / cost, jnp.minimum(room, unit / cost))
-            return jnp.where(least, by_data, jnp.maximum(jnp.abs(now), allowed))
+            return jnp.where(least, by_data * pull, jnp.maximum(jnp.abs(now), allowed))
 
+        pulls = (
+            [1] * len(p.X.groups)
+            if sdp.curvature is None
+            else sdp.curvature.map(lambda q: jnp.where(q > 0, pulled, 1))
+        )
         room, free_room = self._room(sums.primal)
-        diagonal = sdp.cone.diagonal(p.X).map(size, room, sdp.cone.diagonal(sums.dual))
+        diagonal = sdp.cone.diagonal(p.X).map(size, room, sdp.cone.diagonal(sums.dual), pulls)
         if sdp.Q is not None:  # it is preconditioned by a multiple of X, so a block has one scale
             diagonal = diagonal.map(lambda d: jnp.broadcast_to(d.max(0), d.shape))
-        free = size(p.u, free_room, sums.free)
+        diagonal = unfused(lambda: diagonal)
+        free = size(p.u, free_room, sums.free, 1)
         squares = sdp.A.entrywise(jnp.square).apply(sdp.cone.congruence(diagonal) + p.X.zeros())
         squares += ((sdp.B * free) ** 2).sum(1)
         rows, one = 1 / jnp.sqrt(_or_one(squares)), jnp.ones_like(unit)
         found = Scales(rows, diagonal.map(jnp.sqrt), free, one, unit * boost)
-        leaves = jax.tree.leaves(found)
-        sound = jnp.isfinite(_peak([x + 1 / x for x in leaves]))
+        sound = jnp.isfinite(_peak([x + 1 / x for x in jax.tree.leaves(found)]))
         return select(sound, found, jax.tree.map(jnp.ones_like, found))
 
     def outgrows(self, scales: Scales) -> Array:

@@ -88,14 +88,18 @@ def _by_rows(program: Any, m: int) -> tuple[Any, np.ndarray]:
     return scipy.sparse.csr_array((values, (row, column)), (m, len(pairs))), pairs
 
 
-def _offsets(b: Any, theta: np.ndarray, row: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _offsets(maps: Values, A: Frozen, P: Frozen, theta: np.ndarray) -> Frozen:
     """0 where b is always zero, FAR above the first wide gap among the rows' sizes, else 1."""
-    peaks = np.zeros(b.shape[0])
-    np.maximum.at(peaks, row, np.abs(values))
-    sizes = np.abs(b @ theta) / np.where(peaks > 0, peaks, np.inf)
-    ladder = np.unique(sizes[sizes > 0])
+    v = Values(*(np.abs(matrix.tocsr() @ theta) for matrix in maps))
+    peaks = np.zeros(len(v.b))
+    np.maximum.at(peaks, A.arrays[0], v.A)
+    sizes = v.b / np.where(peaks > 0, peaks, np.inf)
+    # A quadratic objective suggests a size too.
+    on_diagonal = (P.arrays[0] == P.arrays[1]) & (v.P > 0)
+    pull = (v.c[P.arrays[0][on_diagonal]] / v.P[on_diagonal]).max(initial=0)
+    ladder = np.setdiff1d(np.append(sizes, pull), 0)
     limit = ladder[:-1][ladder[1:] > WIDE_GAP * ladder[:-1]].min(initial=np.inf)
-    return np.where(sizes > limit, FAR, np.diff(b.indptr) > 0)
+    return Frozen(np.where(sizes > limit, FAR, np.diff(maps.b.tocsr().indptr) > 0))
 
 
 class ConeProgram:
@@ -162,15 +166,10 @@ class ConeProgram:
         )
         fixed = np.diff(A[:, :-1].indptr) == 0
         numbers, P = _stored_rows((0, width) if program.P is None else program.P)
-        self.pattern = Pattern(
-            int(n),
-            int(dims.zero),
-            tuple(cones),
-            Frozen(row[in_A], column[in_A], fixed),
-            Frozen(_offsets(b, theta, row[in_A], A @ theta)),
-            Frozen(*np.divmod(numbers, n)),
-        )
         self.maps = Values(*map(scipy.sparse.coo_array, (A, b, program.q, P)))
+        entries, squares = Frozen(row[in_A], column[in_A], fixed), Frozen(*np.divmod(numbers, n))
+        offsets = _offsets(self.maps, entries, squares, theta)
+        self.pattern = Pattern(int(n), int(dims.zero), tuple(cones), entries, offsets, squares)
 
     def _are_finite(self, theta: np.ndarray) -> np.ndarray:
         matrix, parameter = self._bounds
@@ -180,10 +179,7 @@ class ConeProgram:
         """Whether it serves these values of the parameters too."""
         if not np.array_equal(self._are_finite(theta), self._finite):
             return False
-        offsets = _offsets(
-            self.maps.b.tocsr(), theta, self.pattern.A.arrays[0], self.maps.A @ theta
-        )
-        return Frozen(offsets) == self.pattern.offsets
+        return _offsets(self.maps, self.pattern.A, self.pattern.P, theta) == self.pattern.offsets
 
 
 def parameter_vector(program: Any, values: dict[int, Any]) -> np.ndarray:

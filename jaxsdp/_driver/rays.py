@@ -1,0 +1,74 @@
+"""Certificates of infeasibility: (y, S) with A*(y) + S = 0, or (X, u) with A(X) + B u = 0."""
+
+from __future__ import annotations
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._driver.monitor import Figures
+from jaxsdp._driver.sizes import envelope, index_peaks
+from jaxsdp._linalg.blocks import Blocks, largest
+from jaxsdp._linalg.dense import dot, matvec, norm
+from jaxsdp._model.equilibrate import Scales
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._runtime.target import unfused
+
+
+def limits(like: Array) -> tuple[float, float]:
+    """The ratio at which an iterate counts as a ray, and the one that is down to rounding."""
+    return (1e-9, 1e-14) if like.dtype == jnp.float64 else (1e-4, 1e-5)
+
+
+def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> Array:
+    """(2, lanes): the residuals of (y, S) and of (X, u) as rays, over what they gain.
+
+    A ray with ratio e shows that the other side has no feasible point within 1 / e, in the units
+    of `scales`. A gain within the data's `rounding` proves nothing.
+    """
+    r, D = f.residuals, sdp.cone.congruence(scales.columns)
+    dual, free = sdp.C * p.tau - r.dual, (sdp.c * p.tau - r.free) * scales.free
+    rows = sdp.masked(sdp.b * p.tau - r.primal) * scales.rows * scales.dual
+    primal_square = dot(rows, rows)
+    if sdp.Q is not None:
+        QX = sdp.Q(p.X)
+        dual, primal_square = dual + QX, primal_square + (QX * D).inner(QX * D)
+    squares = jnp.stack([(dual * D).inner(dual * D) + dot(free, free), primal_square])
+    diagonal = sdp.cone.diagonal(p.X) / (scales.columns * scales.columns)
+    size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
+    real = f.gains > 10 * rounding * jnp.stack([norm(p.y / scales.rows), size])
+    return unfused(lambda: jnp.where(real, jnp.sqrt(squares) / f.gains, jnp.inf))
+
+
+def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
+    """The residual of (y, S) as a ray, or of (X, u), against its own terms.
+
+    The parts that have not grown with the rest are dropped first. A true ray needs none of them,
+    but a solution that is merely huge does.
+    """
+    cone, sizes, B = sdp.cone, sdp.A.entrywise(jnp.abs), jnp.abs(sdp.B)
+    share = 10 * limits(p.tau)[0]
+
+    def misses(residual: Array, terms: Array) -> Array:
+        return largest(residual / jnp.where(terms > 0, terms, 1))
+
+    y = jnp.where(jnp.abs(p.y / scales.rows) > share * largest(p.y / scales.rows), p.y, 0)
+    terms, diagonal = sizes.adjoint(jnp.abs(y)), cone.diagonal(p.X)
+    S = p.S * cone.congruence(terms.map(lambda t, d: 1.0 * (index_peaks(t, d) > 0), diagonal))
+    dual = [*(sdp.A.adjoint(y) + S).map(misses, terms + envelope(cone, S))]
+
+    diagonal, u = diagonal / (scales.columns * scales.columns), jnp.abs(p.u / scales.free)
+    least = share * jnp.maximum(diagonal.largest(), largest(u))
+    X = p.X * cone.congruence(Blocks(1.0 * (d > least) for d in diagonal))
+    u, bound = jnp.where(u > least, p.u, 0), envelope(cone, X) + X.zeros()
+    rows, primal = sizes.apply(bound), []
+    if sdp.has_free:
+        rows += matvec(B, jnp.abs(u))
+        dual.append(misses(sdp.free_map(y), matvec(B, jnp.abs(y), transposed=True)))
+    if sdp.Q is not None:
+        primal += sdp.Q(X).map(misses, bound * sdp.curvature)
+    primal.append(misses(sdp.masked(sdp.primal_map(X, u)), rows))
+    gain = jnp.where(of_dual, dot(sdp.b, y), -sdp.C.inner(X) - dot(sdp.c, u))
+    error = jnp.where(of_dual, *(functools.reduce(jnp.maximum, side) for side in (dual, primal)))
+    return jnp.where(gain > 0, error, 1)
