@@ -1,4 +1,5 @@
 import contextlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -48,7 +49,8 @@ def assert_proves(problem, solution, status):
     assert certificate_error(problem, solution, primal) <= 1e-6
 
 
-def python(*args, timeout=240, **options):
+def python(*args, timeout=240, variables=None, **options):
+    options["env"] = {**os.environ, **(variables or {})}
     command = [sys.executable, *map(str, args)]
     return subprocess.run(
         command, capture_output=True, text=True, timeout=timeout, **{"cwd": ROOT, **options}

@@ -76,8 +76,16 @@ def test_statuses_are_in_the_files_terms(tmp_path, capsys):
 
 
 def test_a_sedumi_file_without_a_cache(tmp_path, capsys):
-    scipy.io.savemat("p.mat", {"A": [[1.0, 1]], "b": 1, "c": [2, 3], "K": {"l": 2}})
-    assert summary(capsys, "p.mat", "--no-cache")[1]["objective"] == pytest.approx(2)
+    # The cone holds (t, 3, 4), and t is minimised.
+    scipy.io.savemat("p.mat", {"A": np.eye(2, 3, 1), "b": [3, 4], "c": [1, 0, 0], "K": {"q": 3}})
+    result = summary(capsys, "p.mat", "--no-cache", "--out", "solution")[1]
+    assert result["objective"] == pytest.approx(5)
+    blocks = np.zeros((2, 3, 3))
+    for matrix, _, i, j, value in np.loadtxt("solution", skiprows=1):
+        blocks[int(matrix) - 1, int(i) - 1, int(j) - 1] = value
+    S, X = blocks
+    np.testing.assert_allclose([X.trace(), *2 * X[0, 1:]], [5, 3, 4], atol=1e-6)
+    np.testing.assert_allclose(S, [[1, -0.6, -0.8], [0, 1, 0], [0, 0, 1]], atol=1e-6)
     assert not (tmp_path / "cache").exists()
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from benchmarks import fuzz
 from benchmarks.checks import Data
 from benchmarks.problems import Shape, planted
-from jaxsdp import Problem, read_sdpa, read_sedumi, solve, write_sdpa
+from jaxsdp import Problem, SecondOrder, read_sdpa, read_sedumi, solve, write_sdpa
 
 pytestmark = pytest.mark.quick
 
@@ -188,6 +188,9 @@ def test_sedumi_with_every_cone(read):
     }
     problem = read(matlab(A=A, **data), read_sedumi)
     assert_solves(problem, solve(problem), 1 + 5 + 2)
+    native = read(matlab(A=A, **data), lambda path: read_sedumi(path, native=True))
+    assert native.cones == [None, SecondOrder(), None] and native.C[1].shape == (3,)
+    assert_solves(native, solve(native), 1 + 5 + 2)
     assert_same(read(matlab(True, At=scipy.sparse.csc_array(A.T), **data), read_sedumi), problem)
 
 
@@ -257,6 +260,14 @@ def test_sedumi_rows_are_the_conjugate_transpose_of_at(read, save, K, rows):
     data = save(b=[1, 0.5], c=(np.eye(2) + PAULI).ravel("F"), K=K | notes, **rows)
     expected = Problem([np.eye(2) + PAULI], [np.stack([np.eye(2), PAULI])], np.array([1, 0.5]))
     assert_same(read(data, read_sedumi), expected)
+
+
+def test_native_cones_are_written_as_the_blocks_that_they_stand_for(read, tmp_path, rng):
+    data = matlab(A=rng.random((2, 9)), b=[1, 2], c=rng.random(9), K={"q": [3, 3, 1, 2]})
+    native = read(data, lambda path: read_sedumi(path, native=True))
+    assert [C.shape for C in native.C] == [(2, 3), (1,), (2,)]
+    write_sdpa(tmp_path / "p", native)
+    assert_same(read_sdpa(tmp_path / "p"), read(data, read_sedumi))
 
 
 def test_only_the_named_sedumi_blocks_are_hermitian(read):

@@ -1,7 +1,6 @@
 """Everything that the project shows to its users runs."""
 
 import doctest
-import os
 import re
 
 import jax
@@ -46,10 +45,9 @@ def test_code_in_the_manual(page, monkeypatch):
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
 def test_example(script, tmp_path):
     environment = {
-        **os.environ,
         "PYTHONPATH": str(ROOT),
         "MPLBACKEND": "agg",
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
-    result = python(script, cwd=tmp_path, env=environment)
+    result = python(script, cwd=tmp_path, variables=environment)
     assert result.returncode == 0, result.stdout + result.stderr  # each checks its own result

@@ -1,0 +1,78 @@
+"""The rules that the code's layout keeps."""
+
+import ast
+import re
+
+import jax
+import numpy as np
+import pytest
+from helpers import ROOT, E, internals, python
+
+from jaxsdp import Problem, solve
+from jaxsdp._api.plan import plan
+from jaxsdp._programs.prepare import driver_for
+
+ORDER = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+INTERNAL = re.compile(r"jaxlib|jax\.(_src|core|extend|interpreters|experimental(?!\.sparse))")
+
+
+def imports():
+    for path in sorted((ROOT / "jaxsdp").glob("*/*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((path.parent.name, prefix + alias.name) for alias in node.names)
+
+
+def test_imports_point_down_the_manuals_table():
+    own = {(user, name.split(".")[1]) for user, name in imports() if name.startswith("jaxsdp.")}
+    assert own and all(ORDER.index(user) <= ORDER.index(used) for user, used in own)
+
+
+def test_only_the_runtime_knows_jaxs_internals():
+    assert {user for user, name in imports() if INTERNAL.match(name)} == {"_runtime"}
+
+
+@pytest.mark.quick
+def test_missing_internals_only_cost_speed(tmp_path):
+    script = """
+import importlib, jax, numpy as np
+present = importlib.import_module
+def import_module(name, *args):
+    if name.startswith(("jaxlib", "jax._src.dispatch", "jax.interpreters", "jax.experimental")):
+        raise ImportError(name)
+    return present(name, *args)
+importlib.import_module = import_module
+import jaxsdp
+from jaxsdp._cli.main import main
+from jaxsdp._runtime import internals
+importlib.import_module = present
+assert internals.prepare_lapack_call is internals.dce_jaxpr is internals.serialize is None
+problem = jaxsdp.Problem(np.diag(np.arange(3.0, 23)), np.eye(20)[None], np.ones(1))
+jaxsdp.write_sdpa(PATH, problem)
+main(["solve", PATH, "--json"])
+""".replace("PATH", repr(str(tmp_path / "p")))
+    result = python(
+        "-c",
+        script,
+        variables={"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+    )
+    assert re.search(r'"optimal", "objective": -(3\.0000000|2\.9999999)', result.stdout), result
+
+
+@internals()
+def test_single_steps_visit_the_points_of_a_solve_that_restarts():
+    problem = Problem(np.eye(2), np.stack([E(2, 0, 0), E(2, 0, 1)]), np.array([1e-4, 2]))
+    planned = plan(problem, "mehrotra", history=True)
+    task = planned.function.task
+
+    def driver():
+        return driver_for(task, task.read(planned.operands), 1, False, 0)[0]
+
+    state, steps = jax.jit(lambda: driver().init())(), 0
+    step = jax.jit(lambda state: driver().step(state, single=True))
+    while state.attempt.active.any():
+        state, steps = step(state), steps + 1
+    whole = solve(problem, history=True)
+    assert steps == whole.iterations + 2  # each of the two starts is only looked at
+    np.testing.assert_allclose(state.attempt.history.value[:, 0], whole.history.value, rtol=1e-6)
