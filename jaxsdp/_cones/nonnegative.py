@@ -22,7 +22,11 @@ class Stretch(NamedTuple):
     def into(self, Z: Array) -> Array:
         return self.factor * Z
 
-    out_of = compose = into
+    def out_of(self, Z: Array) -> Array:
+        return self.factor * Z
+
+    def compose(self, values: Array) -> Array:
+        return self.factor * values
 
     def diagonal(self, values: Array) -> Array:
         return values

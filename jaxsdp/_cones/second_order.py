@@ -71,7 +71,8 @@ class Boost(NamedTuple):
             return self.size * Z
         return _weighted(self.direction, self._factors(), Z)
 
-    out_of = into
+    def out_of(self, Z: Array) -> Array:
+        return self.into(Z)
 
     def diagonal(self, values: Array) -> Array:
         return _composed(self.axis, values[0], values[1])
@@ -187,4 +188,5 @@ class SecondOrder(Cone[Array]):
         return self.nesterov_todd(self.factor(X, S))[1] ** 2
 
     def damped(self, frame: Any, q: Array) -> tuple[Boost, Array]:
-        return frame._replace(axis=frame.direction), 1 / (1 + q * frame._factors() ** 2)
+        squares = frame._factors() ** 2
+        return Boost(frame.direction, jnp.ones_like(frame.size)), squares / (1 + q * squares)

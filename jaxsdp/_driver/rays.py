@@ -62,7 +62,8 @@ def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
     least = share * jnp.maximum(diagonal.largest(), largest(u))
     X = p.X * cone.congruence(Blocks(1.0 * (d > least) for d in diagonal))
     u, bound = jnp.where(u > least, p.u, 0), envelope(cone, X) + X.zeros()
-    rows, primal = sizes.apply(bound), []
+    rows = sizes.apply(bound)
+    primal: list[Array] = []
     if sdp.has_free:
         rows += matvec(B, jnp.abs(u))
         dual.append(misses(sdp.free_map(y), matvec(B, jnp.abs(y), transposed=True)))
@@ -70,5 +71,5 @@ def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
         primal += sdp.Q(X).map(misses, bound * sdp.curvature)
     primal.append(misses(sdp.masked(sdp.primal_map(X, u)), rows))
     gain = jnp.where(of_dual, dot(sdp.b, y), -sdp.C.inner(X) - dot(sdp.c, u))
-    error = jnp.where(of_dual, *(functools.reduce(jnp.maximum, side) for side in (dual, primal)))
-    return jnp.where(gain > 0, error, 1)
+    of_y, of_X = (functools.reduce(jnp.maximum, side) for side in (dual, primal))
+    return jnp.where(gain > 0, jnp.where(of_dual, of_y, of_X), 1)

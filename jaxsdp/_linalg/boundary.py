@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ _STEPS = ((5, 10), (6, 15))  # for small and large blocks: when rough, and when 
 
 
 @functools.cache
-def _trisection() -> list[float]:
+def _trisection() -> list[Any]:
     """cos(2 arccos(x) / 3) on [0, 1] to nine digits, since XLA does not vectorise those."""
     nodes = np.cos(np.linspace(0, np.pi / 2, 30)) ** 2
     return np.polyfit(nodes, np.cos(2 * np.arccos(nodes) / 3), 9).tolist()

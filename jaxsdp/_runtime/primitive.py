@@ -154,7 +154,8 @@ def _fold(operands: Sequence[Array], axes: Sequence[int | None], *, function: Ba
         for x, axis in zip(operands, axes, strict=True)
     ]
     mapped = [axis is not None for axis in axes]
-    first, run = moved[mapped.index(True)], functools.partial(_folded, function, mapped.index(True))
+    first = moved[mapped.index(True)]
+    run: Any = functools.partial(_folded, function, mapped.index(True))
     if names := explicit_axes(first, 0):
         run = jax.jit(by_shards(run, jax.typeof(first).sharding.mesh, names, names, mapped))
     return run(*moved), [0] * len(function.outputs)

@@ -108,7 +108,8 @@ def on_each_device(run: Run, ctx: Any, prints: bool) -> Run | None:
         return _as_the_compiler_splits(run, ctx.avals_in, ctx.avals_out)
     if mesh.empty:
         return None
-    size, over = batch_size(ctx.avals_in), []
+    size = batch_size(ctx.avals_in)
+    over: list[Any] = []
     for name in mesh.auto_axes:
         if size % math.prod(mesh.shape[x] for x in (*over, name)) == 0:
             over.append(name)

@@ -27,7 +27,7 @@ class Traced:
     """Takes the values that the function closed over, then its arguments."""
 
     key: Any = dataclasses.field(repr=False)
-    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, captured: Sequence[Array], arguments: Sequence[Array]) -> list[Array]:
         constants = [
@@ -53,12 +53,12 @@ def traced(f: Callable[..., list[Array]], shapes: Sequence[Any]) -> tuple[Traced
     return Traced(_fingerprint(closed.jaxpr), closed.jaxpr), captured
 
 
-def _evaluated(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def _evaluated(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
     """Run a jaxpr. What a 64-bit argument reaches is 64-bit, even if it was traced in 32 bits."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(atom: Any) -> Any:
-        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        return jnp.asarray(atom.val, atom.aval.dtype) if _is_literal(atom) else values[atom]
 
     if all(x.dtype == v.aval.dtype for x, v in zip(arguments, jaxpr.invars, strict=True)):
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, list(constants)))(*arguments)
@@ -69,7 +69,7 @@ def _evaluated(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any])
             alone = jaxpr.replace(
                 constvars=[],
                 invars=list(variables),
-                outvars=[v for v in e.outvars],
+                outvars=e.outvars,
                 eqns=[e],
                 debug_info=jaxpr.debug_info._replace(arg_names=None, result_paths=None),
             )

@@ -130,7 +130,7 @@ class ConeProgram:
             scipy.sparse.eye_array(len(finite)),
         ]
         # Second-order cones of one size make one block.
-        by_size = np.argsort(np.repeat(dims.soc, dims.soc), kind="stable") if dims.soc else []
+        by_size = np.argsort(np.repeat(dims.soc, np.array(dims.soc, int)), kind="stable")
         parts.append(scipy.sparse.eye_array(sum(dims.soc), format="csr")[by_size])
         cones = [Cone("nonnegative", len(finite) + filler)] if len(finite) + filler else []
         cones += [Cone("second-order", int(q), k) for q, k in sorted(Counter(dims.soc).items())]
