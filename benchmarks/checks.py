@@ -45,6 +45,7 @@ class Data:
         self.C, self.b = list(map(hermitian, blocks(problem.C), self.cones)), _wide(problem.b)
         self.rows = [self._flat(A, C) for A, C in zip(blocks(problem.A), self.C, strict=True)]
         self.h, self.c, self.B = np.zeros(0), np.zeros(0), np.zeros((len(self.b), 0))
+        self.P = None
         if problem.inequalities is not None:
             G, h = problem.inequalities
             self.h = _wide(h)
@@ -53,7 +54,8 @@ class Data:
                 for rows, g, C in zip(self.rows, blocks(G), self.C, strict=True)
             ]
         if problem.free is not None:
-            self.c, self.B = map(_wide, problem.free)
+            self.c, self.B, *P = (x if scipy.sparse.issparse(x) else _wide(x) for x in problem.free)
+            self.P = (P[0] + P[0].T) / 2 if P else None
 
     @staticmethod
     def _flat(A: Any, C: np.ndarray) -> Any:
@@ -87,15 +89,17 @@ def dimacs_errors(problem: Any, solution: Any, Q: Any = None) -> np.ndarray:
     AX, adjoint = d.apply(X), d.adjoint(np.concatenate([y, -z]))
     b_size = 1 + np.abs(np.concatenate([d.b, d.h[active]])).max(initial=0)
     c_size = 1 + max(np.abs(x).max(initial=0) for x in (*d.C, d.c))
-    primal = inner(d.C, X) + inner(X, QX) / 2 + d.c @ u
-    dual = d.b @ y - d.h[active] @ z[active] - inner(X, QX) / 2
+    Pu = 0 * u if d.P is None else d.P @ u
+    half = (inner(X, QX) + u @ Pu) / 2
+    primal = inner(d.C, X) + d.c @ u + half
+    dual = d.b @ y - d.h[active] @ z[active] - half
     size = 1 + abs(primal) + abs(dual)
     residual = [C + q - a - s for C, q, a, s in zip(d.C, QX, adjoint, S, strict=True)]
     return np.array(
         [
             norm([AX[:m] + d.B @ u - d.b, np.maximum(AX[m:] - d.h, 0)]) / b_size,
             max(-d.least_eigenvalue(X), 0) / b_size,
-            norm([*residual, d.c - d.B.T @ y]) / c_size,
+            norm([*residual, d.c + Pu - d.B.T @ y]) / c_size,
             max(-d.least_eigenvalue([*S, z]), 0) / c_size,
             (primal - dual) / size,
             inner(X, S) / size,
@@ -112,7 +116,7 @@ def certificate_error(problem: Any, solution: Any, primal_infeasible: bool) -> f
     d, (X, y, S, z, u) = Data(problem), _point(solution)
     m, active = len(d.b), np.isfinite(d.h)
     row_sizes = np.sqrt(sum(np.asarray(abs(A).power(2).sum(1)) for A in d.rows))
-    row_sizes[:m] += np.linalg.norm(d.B, axis=1)
+    row_sizes[:m] += np.sqrt((scipy.sparse.csr_array(d.B) ** 2).sum(1))
     if primal_infeasible:
         multipliers = np.concatenate([y, -z])
         gain = d.b @ y - d.h[active] @ z[active]

@@ -11,6 +11,7 @@ from benchmarks.problems import Shape, planted
 from jaxsdp._api.plan import plan
 from jaxsdp._cones.scalings import Framed, NesterovTodd
 from jaxsdp._linalg.boundary import FAR
+from jaxsdp._linalg.parts import summed
 from jaxsdp._model import grouping
 from jaxsdp._model.layout import Layout
 
@@ -18,6 +19,7 @@ M, LANES = 30, 2
 SHAPES = {
     "nonnegative": Shape((-5,), M),
     "real": Shape((3, 3), M),
+    "real, stacked": Shape((4,) * 8, M, sparse=True),
     "hermitian": Shape((2j,), M),
     "second-order": Shape((), M, cones=((3, 4),)),
     "second-order, sparse and padded": Shape(
@@ -45,6 +47,10 @@ def laws(cone, A, X, S, Z, W, y):
 
     def least(Z):
         return jnp.stack([x.min((0, 1)) for x in cone.eigen(Z)[0]]).min(0)
+
+    def full(parts):
+        upper = summed(parts, M, y) * np.triu(np.ones((M, M)) - np.eye(M) / 2)[:, :, None]
+        return upper + upper.swapaxes(0, 1)
 
     def slope(f, Z):
         return (f(Z + W * 1e-6) - f(Z - W * 1e-6)) * 0.5e6
@@ -82,7 +88,7 @@ def laws(cone, A, X, S, Z, W, y):
     weighted = Framed(frame, cone.pairs(v, lambda a, b: 1 + a * b + a + b))
     for H in (own.scaling, jacobian, weighted, damped):
         yield "lift", H.lift(A, y), H.apply(A.adjoint(y))
-        yield "schur", (H.schur(A) * y).sum(1), A.apply(H.lift(A, y))
+        yield "schur", (full(H.schur(A)) * y).sum(1), A.apply(H.lift(A, y))
     # Whatever the direction, the second-order term accounts for <dX, dS> in the gap.
     for terms in (own, NesterovTodd(cone, factors, W)):
         yield "terms", (terms.inverse, terms.scaling.apply(S)), (cone.inverse(S), X)

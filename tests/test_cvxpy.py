@@ -8,7 +8,7 @@ import pytest
 from cvxpy.tests import solver_test_helpers as helpers
 
 from jaxsdp import Status
-from jaxsdp.cvxpy import CvxpyLayer, JaxSDP, _forms, _program
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP, _program, _solve
 
 SUITES = [
     helpers.StandardTestLPs,
@@ -40,7 +40,7 @@ def test_cvxpy_standard_case(suite, name):
 
 def rows_of(problem):
     source = problem.get_problem_data(JaxSDP())[0]["param_prob"]
-    return _forms.form_of(_program.ConeProgram(source, np.ones(source.q.shape[1])).pattern).size
+    return _solve.form_of(_program.ConeProgram(source, np.ones(source.q.shape[1])).pattern).size
 
 
 def test_matrix_variables_stay_blocks():

@@ -73,7 +73,7 @@ def weighted_center(problem: Problem, W: Any) -> Center:
         [[0.75, 0.0], [0.0, 0.25]]
     """
     p = checks.check(problem)
-    if p.quadratic is not None or p.G is not None or any(p.is_conic):
+    if p.quadratic is not None or p.P is not None or p.G is not None or any(p.cones):
         raise ValueError(
             "weighted_center takes no quadratic term, inequalities or second-order cones."
         )

@@ -9,13 +9,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxsdp._api import sparse
-from jaxsdp._api.cones import SecondOrder
+from jaxsdp._api.cones import SecondOrder, Stack
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.sparse import Sparse
 from jaxsdp._runtime.concrete import concrete
 
+_TESTED_ORDER = 500
+_INDEFINITE = 1e-5  # beyond the rounding of float32
 _VMAP_HINT = " For a batch of problems, use jax.vmap(jaxsdp.solve)."
 
 
@@ -24,7 +27,7 @@ class Checked:
     """The parts of a problem, with blocks as lists. Concrete arrays are NumPy arrays."""
 
     tree: Any
-    is_conic: list[bool]  # for each block: it holds second-order cones
+    cones: list[Any]  # for each block, what it was declared to be
     C: list[Any]
     A: list[Any]
     b: Any
@@ -33,6 +36,7 @@ class Checked:
     h: Any
     c: Any
     B: Any
+    P: Any
 
 
 def _is_nested_numbers(x: Any) -> bool:
@@ -117,26 +121,28 @@ def named_blocks(tree: Any, name: str, like: Any = None) -> tuple[list[tuple[str
     return [(name + jax.tree_util.keystr(path), x) for path, x in paths], found
 
 
-def _conic_blocks(cones: Any, named: list[tuple[str, Any]]) -> list[bool]:
+def _declared(cones: Any, named: list[tuple[str, Any]]) -> list[Any]:
     if cones is None:
-        return [False] * len(named)
-    paths = jax.tree.leaves_with_path(cones, lambda x: x is None or isinstance(x, SecondOrder))
+        return [None] * len(named)
+    paths = jax.tree.leaves_with_path(
+        cones, lambda x: x is None or isinstance(x, SecondOrder | Stack)
+    )
     entries = {jax.tree_util.keystr(path): x for path, x in paths}
     for path, x in entries.items():
-        if x is not None and not isinstance(x, SecondOrder):
+        if x is not None and not isinstance(x, SecondOrder | Stack):
             raise ValueError(f"cones{path} must be jaxsdp.SecondOrder() or None, not {x!r}.")
     if [f"C{path}" for path in entries] != [name for name, _ in named]:
         raise ValueError(
             f"cones must have the block structure of C, with None where a block's shape decides: "
             f"found {cones!r} for {len(named)} blocks."
         )
-    return [x is not None for x in entries.values()]
+    return list(entries.values())
 
 
-def _cost(name: str, x: Any, is_conic: bool) -> Any:
-    x = densified(array(x, name, real=is_conic))
-    if is_conic:
-        if x.ndim not in (1, 2) or not x.size:
+def _cost(name: str, x: Any, cone: Any) -> Any:
+    x = densified(array(x, name, real=bool(cone)))
+    if cone:
+        if isinstance(cone, SecondOrder) and (x.ndim not in (1, 2) or not x.size):
             raise ValueError(
                 f"{name} has shape {x.shape}, expected (q,) or (k, q) for second-order cones."
                 + _VMAP_HINT * (x.ndim > 2)
@@ -149,11 +155,11 @@ def _cost(name: str, x: Any, is_conic: bool) -> Any:
 
 
 def _rows(
-    tree: Any, name: str, like: Any, C: list[Any], is_conic: list[bool], count: int, counted_by: str
+    tree: Any, name: str, like: Any, C: list[Any], cones: list[Any], count: int, counted_by: str
 ) -> list[Any]:
     rows = []
-    for (label, x), cost, conic in zip(named_blocks(tree, name, like)[0], C, is_conic, strict=True):
-        x = array(x, label, real=cost.ndim == 1 or conic)
+    for (label, x), cost, cone in zip(named_blocks(tree, name, like)[0], C, cones, strict=True):
+        x = array(x, label, real=cost.ndim == 1 or bool(cone))
         why = f" for {count} entries of {counted_by} and a block of shape {cost.shape}"
         flat = isinstance(x, Sparse) and len(x.shape) == 2
         expect_shape(x, (count, cost.size) if flat else (count, *cost.shape), label, why)
@@ -171,7 +177,7 @@ def like_blocks(tree: Any, name: str, like: Any, C: list[Any], real: bool = Fals
     ]
 
 
-def _quadratic(q: Any, tree: Any, C: list[Any], is_conic: list[bool]) -> Any:
+def _quadratic(q: Any, tree: Any, C: list[Any], cones: list[Any]) -> Any:
     if q is None or callable(q):
         return q
     if jax.tree_util.all_leaves([q]) and np.ndim(q) == 0:
@@ -180,8 +186,8 @@ def _quadratic(q: Any, tree: Any, C: list[Any], is_conic: list[bool]) -> Any:
         weights = [xp.broadcast_to(q, x.shape) for x in C]
     else:
         weights = like_blocks(q, "quadratic", tree, C, real=True)
-    known = [(w, c) for w, c in zip(weights, is_conic, strict=True) if isinstance(w, np.ndarray)]
-    if any(((w if conic else w + w.T) < 0).any() for w, conic in known):
+    known = [(w, c) for w, c in zip(weights, cones, strict=True) if isinstance(w, np.ndarray)]
+    if any(((w if cone else w + w.T) < 0).any() for w, cone in known):
         raise ValueError("quadratic has a negative weight, so the objective is not convex.")
     return weights
 
@@ -192,6 +198,34 @@ def pair(x: Any, name: str, form: str) -> tuple[Any, Any]:
     return x[0], x[1]
 
 
+def matrix(x: Any, shape: tuple[int, int], name: str) -> Any:
+    x = expect_shape(array(x, name, real=True), shape, name)
+    if isinstance(x, Sparse):
+        expect_shape(x.values, x.indices.arrays[0].shape, f"the values of {name}")
+    return x
+
+
+def convex(P: Any, k: int, name: str) -> Any:
+    """A (k, k) matrix. A concrete one must be semidefinite; if it is large, on its diagonal."""
+    P = matrix(P, (k, k), name)
+    row, column, values = (P if isinstance(P, Sparse) else sparse.from_dense(P)).entries()
+    if not isinstance(values, np.ndarray) or not values.any():
+        return P
+    M = scipy.sparse.csr_array((values.astype(float), (row, column)), (k, k))
+    least = np.linalg.eigvalsh((M + M.T).toarray())[0] if k <= _TESTED_ORDER else M.diagonal().min()
+    if least < -_INDEFINITE * np.abs(M.data).max():
+        raise ValueError(f"{name} is not positive semidefinite, so the objective is not convex.")
+    return P
+
+
+def _free(free: Any, m: int) -> tuple[Any, Any, Any]:
+    if not isinstance(free, list | tuple) or len(free) not in (2, 3):
+        raise ValueError("free must be a pair (c, B), or a triple (c, B, P).")
+    c, P = vector(free[0], "c"), free[2] if free[2:] else None
+    P = None if P is None else convex(P, len(c), "P")
+    return c, matrix(free[1], (m, len(c)), "B"), P if len(c) else None
+
+
 def check(problem: Problem) -> Checked:
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a jaxsdp.Problem, found {type(problem).__name__}.")
@@ -199,21 +233,18 @@ def check(problem: Problem) -> Checked:
     named, tree = named_blocks(costs, "C")
     if not named:
         raise ValueError("C has no blocks.")
-    is_conic = _conic_blocks(cones, named)
-    C = [_cost(*block, conic) for block, conic in zip(named, is_conic, strict=True)]
+    cones = _declared(cones, named)
+    C = [_cost(*block, cone) for block, cone in zip(named, cones, strict=True)]
     for (name, _), x in zip(named, C, strict=True):
         if x.ndim == 1 and jnp.iscomplexobj(x):
             raise ValueError(f"{name} is a block of nonnegative numbers, so it must be real.")
     b = vector(b, "b")
-    A = _rows(rows, "A", tree, C, is_conic, len(b), "b")
+    A = _rows(rows, "A", tree, C, cones, len(b), "b")
     G, h, c, B = None, np.zeros(0, bool), np.zeros(0, bool), np.zeros((len(b), 0), bool)
     if inequalities is not None:
         G, h = pair(inequalities, "inequalities", "(G, h)")
         h = vector(h, "h", allow_inf=True)
-        G = _rows(G, "G", tree, C, is_conic, len(h), "h")
-    if free is not None:
-        c, B = pair(free, "free", "(c, B)")
-        c = vector(c, "c")
-        B = expect_shape(densified(array(B, "B", real=True)), (len(b), len(c)), "B")
-    quadratic = _quadratic(quadratic, tree, C, is_conic)
-    return Checked(tree, is_conic, C, A, b, quadratic, G if len(h) else None, h, c, B)
+        G = _rows(G, "G", tree, C, cones, len(h), "h")
+    c, B, P = (c, B, None) if free is None else _free(free, len(b))
+    quadratic = _quadratic(quadratic, tree, C, cones)
+    return Checked(tree, cones, C, A, b, quadratic, G if len(h) else None, h, c, B, P)

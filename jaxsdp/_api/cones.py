@@ -24,3 +24,12 @@ class SecondOrder:
         >>> round(float(jaxsdp.solve(ball).value), 6)
         -5.0
     """
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """Real semidefinite blocks of one order, as one array (k, n, n). It is not public.
+
+    CVXPY models can have thousands, and each array costs time to trace.
+    """

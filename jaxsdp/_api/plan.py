@@ -35,14 +35,17 @@ def _scalar(x: Any, name: str, zero_allowed: bool) -> Any:
     return x
 
 
-def _refuse_if_too_large(p: Checked) -> None:
+def _needs(p: Checked) -> list[tuple[float, str]]:
     sizes, dense = [], 0
-    for C, A, is_conic in zip(p.C, p.A, p.is_conic, strict=True):
+    for C, A, cone in zip(p.C, p.A, p.cones, strict=True):
         doubled = np.iscomplexobj(C) or np.iscomplexobj(A.values if isinstance(A, Sparse) else A)
-        sizes.append(-C.size if C.ndim == 1 or is_conic else len(C) * (1 + doubled))
+        sizes.append(-C.size if C.ndim == 1 or cone else len(C) * (1 + doubled))
         dense += 0 if isinstance(A, Sparse) else C.size * (1 + 3 * doubled)
-    reason = budget.shortage(budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense))
-    if reason:
+    return budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense)
+
+
+def _refuse_if_too_large(needs: list[tuple[float, str]]) -> None:
+    if reason := budget.shortage(needs):
         raise ValueError(f"The problem is {reason}.")
 
 
@@ -105,6 +108,12 @@ class Plan(NamedTuple):
             return _solution(results, self.function.task.structure, self.tree)
 
 
+def structure_of(problem: Problem) -> Structure:
+    """What the default method would be compiled for."""
+    p = checks.check(problem)
+    return standard_form(p, precision_of(p, np.dtype(np.float64)), True)[0]
+
+
 def plan(
     problem: Problem,
     method: str | Method,
@@ -128,11 +137,12 @@ def plan(
     p = checks.check(problem)
     if p.quadratic is not None:
         chosen.check_quadratic()
-    _refuse_if_too_large(p)
+    _refuse_if_too_large(needs := _needs(p))
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         types = precision_of(p, np.dtype(precision))
-        structure, function, inputs = standard_form(p, types)
+        structure, function, inputs = standard_form(p, types, not chosen.embeds)
+        _refuse_if_too_large([*needs, budget.newton_needs(structure)])
         if not isinstance(mu, np.ndarray) or mu > 0:
             inputs = inputs._replace(mu=types.operand([mu]))
         start = None if initial is None else _initial(initial, p, structure, types)

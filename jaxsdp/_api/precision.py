@@ -73,7 +73,7 @@ def _dtypes(tree: Any) -> list[np.dtype]:
 
 
 def precision_of(p: Checked, working: np.dtype) -> Precision:
-    given = _dtypes((p.C, p.A, p.b, p.G, p.h, p.c, p.B))
+    given = _dtypes((p.C, p.A, p.b, p.G, p.h, p.c, p.B, p.P))
     double = uses_x64() and working == np.float64
     double = double and (not given or max(t.itemsize for t in given) >= 8)
     coarse = working == np.float32 or any(t.itemsize < 8 for t in _dtypes((p.A, p.b, p.B)))

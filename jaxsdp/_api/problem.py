@@ -19,7 +19,7 @@ def _field(index: int) -> property:
 class Problem:
     """A semidefinite program, as a pytree:
 
-        minimise    <C, X> + 1/2 <X, Q(X)> + c'u
+        minimise    <C, X> + 1/2 <X, Q(X)> + c'u + 1/2 u'P u
         subject to  <A_i, X> + (B u)_i = b_i,   <G_j, X> <= h_j,   X in its cones
 
     Only the symmetric (Hermitian) part of a matrix counts. Shapes are checked by `solve`, so a
@@ -34,7 +34,8 @@ class Problem:
         quadratic: A number q for `Q(X) = q X`, weights like `C` for `Q(X) = W * X`, or a linear,
             self-adjoint, positive semidefinite function of `X`.
         inequalities: `(G, h)`, with `G` like `A` and `h` of shape `(p,)`. `h = inf` is no bound.
-        free: `(c, B)` of shapes `(k,)` and `(m, k)`.
+        free: `(c, B)` or `(c, B, P)`, of shapes `(k,)`, `(m, k)` and `(k, k)`. `P` is positive
+            semidefinite. `B` and `P` may be sparse.
         cones: The structure of `C`, with `SecondOrder()` for each block of second-order cones, and
             None for each block whose shape decides.
 

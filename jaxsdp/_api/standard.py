@@ -12,6 +12,7 @@ import scipy.sparse
 
 from jaxsdp._api import checks, sparse
 from jaxsdp._api.checks import Checked
+from jaxsdp._api.cones import SecondOrder
 from jaxsdp._api.precision import Precision
 from jaxsdp._api.sparse import Sparse
 from jaxsdp._model import real_form
@@ -34,13 +35,22 @@ def _compact(x: Any) -> Any:
     return x
 
 
+def _pattern_and_values(x: Any) -> tuple[Frozen | None, Any]:
+    if not isinstance(x := _compact(x), Sparse):
+        return None, x
+    row, column, values = x.entries()
+    return Frozen(row, column), values
+
+
 def _is_complex(x: Any) -> bool:
     return bool(jnp.iscomplexobj(x.values if isinstance(x, Sparse) else x))
 
 
-def _kind(C: Any, stacks: Sequence[Any], is_conic: bool) -> Any:
-    if is_conic or C.ndim == 1:
-        return "second-order" if is_conic else "nonnegative"
+def _kind(C: Any, stacks: Sequence[Any], cone: Any) -> Any:
+    if isinstance(cone, SecondOrder):
+        return "second-order"
+    if C.ndim == 1:
+        return "nonnegative"
     return "hermitian" if any(map(_is_complex, [C, *stacks])) else "real"
 
 
@@ -105,7 +115,9 @@ def _traced_function(
     return function, operands
 
 
-def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced | None, Inputs[Any]]:
+def standard_form(
+    p: Checked, precision: Precision, orders_weights: bool
+) -> tuple[Structure, Traced | None, Inputs[Any]]:
     m, bounds = len(p.b), len(p.h)
     blocks: list[Block] = []
     costs, equations, inequalities, entries, parts = [], [], [], [], []
@@ -113,7 +125,7 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
     for index, C in enumerate(p.C):
         stacks = [_compact(p.A[index])] + ([] if p.G is None else [_compact(p.G[index])])
         dense = not any(isinstance(x, Sparse) for x in stacks)
-        block = Block(tuple(C.shape), _kind(C, stacks, p.is_conic[index]), dense)
+        block = Block(tuple(C.shape), _kind(C, stacks, p.cones[index]), dense)
         costs += flat_blocks([C], [block], precision, dual=True)
         if dense:
             flat = flat_blocks(stacks, [block] * 2, precision, dual=True)
@@ -126,7 +138,12 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
                 for row, position, values in _sparse_entries(x, block, precision)
             ]
             entries += [(row, position + offset, values) for row, position, values in found]
-            splittable = block.is_matrix and isinstance(C, np.ndarray) and p.quadratic is None
+            splittable = (
+                block.is_matrix
+                and C.ndim == 2
+                and isinstance(C, np.ndarray)
+                and p.quadratic is None
+            )
             if splittable and block.order >= _SPLIT_ORDER:
                 label = _parts(costs[-1], np.concatenate([x[1] for x in found]), block.order)
                 parts += [] if label is None else [(index, label)]
@@ -153,7 +170,12 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
 
     rows, positions, values = zip(*entries or [(np.zeros(0, int),) * 3], strict=True)
     pattern = Frozen(np.concatenate(rows), np.concatenate(positions))
-    structure = Structure(tuple(blocks), m, bounds, len(p.c), pattern, tuple(parts))
+    B_pattern, B = _pattern_and_values(p.B)
+    P_pattern, P = _pattern_and_values(p.P)
+    free = B_pattern, P_pattern, P is not None
+    structure = Structure(
+        tuple(blocks), m, bounds, len(p.c), pattern, tuple(parts), *free, orders_weights
+    )
     spare = structure.m - m - bounds
     width = sum(block.size for block in blocks if block.dense)
     inputs = Inputs(
@@ -163,8 +185,9 @@ def standard_form(p: Checked, precision: Precision) -> tuple[Structure, Traced |
         precision.operand([p.b, p.h, np.zeros(spare)] if bounds or spare else [p.b]),
         precision.operand([p.c]),
         precision.operand(
-            [p.B, np.zeros((bounds + spare, len(p.c)))] if bounds or spare else [p.B]
+            [B, np.zeros((structure.m - m, len(p.c)))] if B.ndim == 2 and structure.m > m else [B]
         ),
+        None if P is None else precision.operand([P]),
         None,
         weights,
         tuple(captured),

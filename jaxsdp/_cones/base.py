@@ -37,7 +37,7 @@ class Frame(Protocol[T]):
     def weighted(self, E: T, Z: T) -> T:
         """Z, with its part between eigenvectors i and j times E[i, j]. See `Cone.pairs`."""
 
-    def schur(self, rows: Any, E: T | None) -> Array:
+    def schur(self, rows: Any, E: T | None) -> Any:
         """<into(A_i), weighted(E, into(A_j))>, with E = 1 if it is None."""
 
     def scaled(self, d: T) -> Frame[T]:
@@ -53,7 +53,7 @@ class Scaling(Protocol[T]):
     def lift(self, rows: Any, y: Array) -> T:
         """H(A*(y))."""
 
-    def schur(self, rows: Any) -> Array:
+    def schur(self, rows: Any) -> Any:
         """<A_i, H(A_j)>."""
 
 

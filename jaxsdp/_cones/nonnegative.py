@@ -34,7 +34,7 @@ class Stretch(NamedTuple):
     def weighted(self, E: Array, Z: Array) -> Array:
         return E * Z
 
-    def schur(self, rows: VectorRows, E: Array | None) -> Array:
+    def schur(self, rows: VectorRows, E: Array | None) -> Any:
         return rows.gram(self.factor**2 if E is None else E * self.factor**2)
 
     def scaled(self, d: Array) -> Stretch:

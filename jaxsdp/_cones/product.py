@@ -42,7 +42,7 @@ class Frames(NamedTuple):
     def weighted(self, E: Blocks, Z: Blocks) -> Blocks:
         return _each(self.parts, "weighted", E, Z)
 
-    def schur(self, A: Constraints, E: Blocks | None) -> Array:
+    def schur(self, A: Constraints, E: Blocks | None) -> Any:
         frames = self if A.columns is None else self.scaled(A.columns)
         return A.assembled(_each(frames.parts, "schur", A.groups, _or_nones(E, self.parts)))
 
@@ -59,7 +59,7 @@ class _Scalings(NamedTuple):
     def lift(self, A: Constraints, y: Array) -> Blocks:
         return Blocks(H.lift(rows, y) for H, rows in zip(self.parts, A.groups, strict=True))
 
-    def schur(self, A: Constraints) -> Array:
+    def schur(self, A: Constraints) -> Any:
         return A.assembled(_each(self.parts, "schur", A.groups))
 
 

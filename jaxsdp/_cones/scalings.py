@@ -24,7 +24,7 @@ class Framed(NamedTuple):
     def lift(self, rows: Any, y: Array) -> Any:
         return self.apply(rows.adjoint(y))
 
-    def schur(self, rows: Any) -> Array:
+    def schur(self, rows: Any) -> Any:
         return self.frame.schur(rows, self.E)
 
 

@@ -83,7 +83,7 @@ class Boost(NamedTuple):
     def weighted(self, E: Array, Z: Array) -> Array:
         return _weighted(self.axis, E, Z)
 
-    def schur(self, rows: VectorRows, E: Array | None) -> Array:
+    def schur(self, rows: VectorRows, E: Array | None) -> Any:
         if self.direction is None:
             weights = jnp.ones((3, 1, 1), self.size.dtype) if E is None else E
             return _schur(rows, self.axis, weights * self.size**2)
@@ -98,12 +98,12 @@ class Boost(NamedTuple):
         return self._replace(size=self.size * d[0] * d[0])
 
 
-def _schur(rows: VectorRows, axis: Array, E: Array, *extra: tuple[Array, Array]) -> Array:
-    """For `_weighted`, which is E12 on all of v, corrected by three outer products."""
+def _schur(rows: VectorRows, axis: Array, E: Array, *extra: tuple[Array, Array]) -> Any:
+    """For `_weighted`, which is E12 times the identity, corrected on the two eigenvectors."""
     head = _head(axis)
-    terms = [(head + axis, E[0] / 2), (head - axis, E[1] / 2), (axis, -E[2]), *extra]
+    terms = [(head + axis, (E[0] - E[2]) / 2), (head - axis, (E[1] - E[2]) / 2), *extra]
     vectors, weights = map(jnp.stack, zip(*terms, strict=True))
-    return rows.gram((1 - head) * E[2]) + rows.outer(vectors, weights)
+    return rows.gram(E[2:]) + rows.outer(vectors, weights)
 
 
 class _Factor(NamedTuple):

@@ -46,7 +46,7 @@ class Basis(NamedTuple):
     def weighted(self, E: Array, Z: Array) -> Array:
         return E * Z
 
-    def schur(self, rows: MatrixRows, E: Array | None) -> Array:
+    def schur(self, rows: MatrixRows, E: Array | None) -> Any:
         if E is not None:
             return rows.framed_schur(self.R, E)
         W = sym(product(self.R, transpose(self.R)))
@@ -80,7 +80,7 @@ class _Hkm:
     def lift(self, rows: MatrixRows, y: Array) -> Array:
         return sym(rows.sandwich(self._X, y, self.inverse))
 
-    def schur(self, rows: MatrixRows) -> Array:
+    def schur(self, rows: MatrixRows) -> Any:
         return rows.schur(self._X, self.inverse)
 
     def second_order(

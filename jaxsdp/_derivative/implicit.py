@@ -64,7 +64,7 @@ def _jacobian(sdp: Sdp, w: _Vector, d: _Vector) -> _Vector:
     return _Vector(
         dual if sdp.Q is None else dual - sdp.Q(d.first),
         sdp.masked(sdp.primal_map(d.first, d.free)),
-        sdp.free_map(d.rows) if sdp.has_free else d.free,
+        sdp.free_map(d.rows, d.free) if sdp.has_free else d.free,
         sdp.cone.jordan(d.first, w.last) + sdp.cone.jordan(w.first, d.last),
     )
 

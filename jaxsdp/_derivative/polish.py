@@ -56,7 +56,9 @@ def blank_linearisation(sdp: Sdp) -> Linearisation:
         jnp.zeros((cone.rank, *C.shape[-2:]), C.dtype)
         for cone, C in zip(sdp.cone.cones, sdp.C, strict=True)
     )
-    return Linearisation(sdp.cone.unit_frame(sdp.C), zero, zero, blank_schur(sdp))
+    return Linearisation(
+        sdp.cone.unit_frame(sdp.C), zero, zero, blank_schur(sdp.layout.structure, sdp.b[0])
+    )
 
 
 class Polished(NamedTuple):

@@ -178,6 +178,7 @@ class Iteration:
             goal.tol,
             accuracy,
             weights,
+            goal.scales,
             self.warm,
         )
 

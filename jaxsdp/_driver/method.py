@@ -12,6 +12,7 @@ from jax import Array
 from jaxsdp._cones.base import Deferred, Scaling
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
+from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._newton.schur import factor_schur
 from jaxsdp._newton.system import NewtonSystem
@@ -28,10 +29,11 @@ class Iterate:
     tol: Array
     accuracy: Array  # the residual that a Newton solve may leave,
     row_weights: Array  # in a norm with these weights
+    scales: Scales  # in which the solution is expected to have size one
     warm: bool  # the run may have begun at a point that the user gave
 
     def system(self, scaling: Scaling[Blocks]) -> NewtonSystem:
-        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift)
+        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, scales=self.scales)
         return NewtonSystem(self.sdp, scaling, schur, self.sdp.curvature)
 
     def direction(

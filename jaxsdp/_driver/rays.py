@@ -10,7 +10,7 @@ from jax import Array
 from jaxsdp._driver.monitor import Figures
 from jaxsdp._driver.sizes import envelope, index_peaks
 from jaxsdp._linalg.blocks import Blocks, largest
-from jaxsdp._linalg.dense import dot, matvec, norm
+from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
@@ -34,6 +34,9 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     if sdp.Q is not None:
         QX = sdp.Q(p.X)
         dual, primal_square = dual + QX, primal_square + (QX * D).inner(QX * D)
+    if sdp.P is not None:
+        Pu = sdp.P.times(p.u) * scales.free
+        free, primal_square = free + Pu, primal_square + dot(Pu, Pu)
     squares = jnp.stack([(dual * D).inner(dual * D) + dot(free, free), primal_square])
     diagonal = sdp.cone.diagonal(p.X) / (scales.columns * scales.columns)
     size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
@@ -47,7 +50,7 @@ def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
     The parts that have not grown with the rest are dropped first. A true ray needs none of them,
     but a solution that is merely huge does.
     """
-    cone, sizes, B = sdp.cone, sdp.A.entrywise(jnp.abs), jnp.abs(sdp.B)
+    cone, sizes, B = sdp.cone, sdp.A.entrywise(jnp.abs), sdp.B.entrywise(jnp.abs)
     share = 10 * limits(p.tau)[0]
 
     def misses(residual: Array, terms: Array) -> Array:
@@ -65,10 +68,12 @@ def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
     rows = sizes.apply(bound)
     primal: list[Array] = []
     if sdp.has_free:
-        rows += matvec(B, jnp.abs(u))
-        dual.append(misses(sdp.free_map(y), matvec(B, jnp.abs(y), transposed=True)))
+        rows += B.times(jnp.abs(u))
+        dual.append(misses(sdp.B.times(y, True), B.times(jnp.abs(y), True)))
     if sdp.Q is not None:
         primal += sdp.Q(X).map(misses, bound * sdp.curvature)
+    if sdp.P is not None:
+        primal.append(misses(sdp.P.times(u), sdp.P.entrywise(jnp.abs).times(jnp.abs(u))))
     primal.append(misses(sdp.masked(sdp.primal_map(X, u)), rows))
     gain = jnp.where(of_dual, dot(sdp.b, y), -sdp.C.inner(X) - dot(sdp.c, u))
     of_y, of_X = (functools.reduce(jnp.maximum, side) for side in (dual, primal))

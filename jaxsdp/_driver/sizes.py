@@ -16,7 +16,7 @@ from jax import Array
 from jaxsdp._cones.product import Product
 from jaxsdp._driver.monitor import Figures, Weights
 from jaxsdp._linalg.blocks import Blocks, largest, select
-from jaxsdp._linalg.dense import dot, matvec
+from jaxsdp._linalg.dense import dot
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._runtime.target import unfused
@@ -62,7 +62,7 @@ class Sizes:
 
     def __init__(self, sdp: Sdp, point: Point) -> None:
         self.sdp, self.point, self._A = sdp, point, sdp.A.entrywise(jnp.abs)
-        X, y, u, B = point.X, jnp.abs(point.y), jnp.abs(point.u), jnp.abs(sdp.B)
+        X, y, u, B = point.X, jnp.abs(point.y), jnp.abs(point.u), sdp.B.entrywise(jnp.abs)
         b, C, c = jnp.abs(sdp.masked(sdp.b)), sdp.C.map(jnp.abs), jnp.abs(sdp.c)
         self.gap = jnp.abs(X.inner(point.S))
 
@@ -84,15 +84,15 @@ class Sizes:
         )
         self.primal_terms, self.dual_terms = C.inner(X.map(jnp.abs)) + dot(c, u), dot(b, y)
         self.value_is_zero = (least_b == 0) | (least_c == 0)
-        if sdp.Q is not None:
-            QX = sdp.Q(X)
-            entries, half = entries + QX.map(jnp.abs), jnp.abs(X.inner(QX)) / 2
+        if sdp.is_quadratic:
+            half = jnp.abs(sdp.quadratic_term(point))
             self.primal_terms, self.dual_terms = self.primal_terms + half, self.dual_terms + half
             self.value_is_zero = (least_b == 0) & (least_c == 0)
+        entries, free = entries if sdp.Q is None else entries + sdp.Q(X).map(jnp.abs), c
         if sdp.has_free:
-            self.terms = Residuals(entries, rows + matvec(B, u), matvec(B, y, transposed=True))
-        else:
-            self.terms = Residuals(entries, rows, c)
+            rows, free = rows + B.times(u), B.times(y, transposed=True)
+        free = free if sdp.P is None else free + sdp.P.entrywise(jnp.abs).times(u)
+        self.terms = Residuals(entries, rows, free)
 
     @property
     def has_shrunk(self) -> Array:
@@ -157,7 +157,7 @@ class Sizes:
     def _room(self, rows: Array) -> tuple[Blocks, Array]:
         """How large each variable can be before it outweighs a row of those sizes."""
         inverse = self.sdp.masked(1 / rows)
-        free = jnp.abs(self.sdp.B * inverse[:, None]).max(0)
+        free = self.sdp.B.scaled(inverse, None).peaks(1)
         return self.sdp.cone.diagonal(self._A.adjoint(inverse)).map(jnp.reciprocal), 1 / free
 
     def scales(self, least: Array, boost: Array | float) -> Scales:
@@ -170,32 +170,31 @@ class Sizes:
         sums = self._sums(1.0 * ~least)
         unit = jnp.maximum(jnp.maximum(self.primal_terms, self.dual_terms), self.gap)
         # A quadratic term holds the variables near where it balances the least cost.
-        pulled = (
-            1
-            if sdp.curvature is None
-            else jnp.minimum(self.least_c / (self.least_b * sdp.curvature.largest()), 1)
+        stiff = (
+            [0 * x[0] for x in sdp.cone.diagonal(p.X)] if sdp.curvature is None else sdp.curvature
         )
+        *stiff, free_stiff = *stiff, 0 * p.u if sdp.P is None else sdp.P.diagonal()
+        pulled = jnp.minimum(self.least_c / (self.least_b * _peak([*stiff, free_stiff])), 1)
         unit = jnp.where(least, pulled * self.least_b * self.least_c, unit)
         primal_lags = ~least & (self.dual_terms > 10 * (self.primal_terms + self.gap))
 
-        def size(now: Array, room: Array, cost: Array, pull: Array | float) -> Array:
+        def size(now: Array, room: Array, cost: Array, stiffness: Array) -> Array:
             by_data = jnp.where(jnp.isinf(room), self.least_b, room) * self.least_c / cost
             allowed = jnp.where(primal_lags, boost * unit / cost, jnp.minimum(room, unit / cost))
-            return jnp.where(least, by_data * pull, jnp.maximum(jnp.abs(now), allowed))
+            return jnp.where(
+                least,
+                by_data * jnp.where(stiffness > 0, pulled, 1),
+                jnp.maximum(jnp.abs(now), allowed),
+            )
 
-        pulls = (
-            [1] * len(p.X.groups)
-            if sdp.curvature is None
-            else sdp.curvature.map(lambda q: jnp.where(q > 0, pulled, 1))
-        )
         room, free_room = self._room(sums.primal)
-        diagonal = sdp.cone.diagonal(p.X).map(size, room, sdp.cone.diagonal(sums.dual), pulls)
+        diagonal = sdp.cone.diagonal(p.X).map(size, room, sdp.cone.diagonal(sums.dual), stiff)
         if sdp.Q is not None:  # it is preconditioned by a multiple of X, so a block has one scale
             diagonal = diagonal.map(lambda d: jnp.broadcast_to(d.max(0), d.shape))
         diagonal = unfused(lambda: diagonal)
-        free = size(p.u, free_room, sums.free, 1)
+        free = size(p.u, free_room, sums.free, free_stiff)
         squares = sdp.A.entrywise(jnp.square).apply(sdp.cone.congruence(diagonal) + p.X.zeros())
-        squares += ((sdp.B * free) ** 2).sum(1)
+        squares += sdp.B.scaled(None, free).row_squares()
         rows, one = 1 / jnp.sqrt(_or_one(squares)), jnp.ones_like(unit)
         found = Scales(rows, diagonal.map(jnp.sqrt), free, one, unit * boost)
         sound = jnp.isfinite(_peak([x + 1 / x for x in jax.tree.leaves(found)]))

@@ -2,15 +2,15 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._linalg.dense import matvec, product
 from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._newton.schur import factor_schur, least_shift, shifted_cholesky
+from jaxsdp._newton.schur import factor_schur, least_shift
 
 _RIDGE = 1e-14
 _EVENNESS = 1e-4  # the weight of even products, beside the dual equation
@@ -45,26 +45,31 @@ def _slacks(sdp: Sdp, given: Point) -> Blocks:
     )
 
 
+def _restricted(sdp: Sdp, rows: Any) -> Sdp:
+    kept = rows if sdp.kept is None else rows & sdp.kept
+    return dataclasses.replace(sdp, kept=jnp.broadcast_to(kept, sdp.b.shape))
+
+
 def _free_variables(sdp: Sdp, given: Point) -> Array:
     """The u that fits the equations best."""
-    B = sdp.B if sdp.kept is None else sdp.B * sdp.kept[:, None]
-    factor, _ = shifted_cholesky(product(B.swapaxes(0, 1), B), least_shift(given.tau), _RIDGE)
-    return factor.solve(matvec(B, sdp.b - sdp.A.apply(given.X), transposed=True))
+    P = None if sdp.P is None else sdp.P.entrywise(jnp.zeros_like)
+    equations = dataclasses.replace(_restricted(sdp, ~sdp.layout.structure.is_bound), P=P)
+    M = sdp.cone.unit_frame(sdp.C).schur(sdp.A, None)
+    schur = factor_schur(equations, M, least_shift(given.tau), _RIDGE)
+    return schur.solve(equations, sdp.b - sdp.A.apply(given.X), jnp.zeros_like(sdp.c))[1]
 
 
 def _bound_multipliers(sdp: Sdp, given: Point) -> Point:
     """The z that fit the dual equation best. Where many do, those with the most even products."""
     marks = sdp.layout.per_piece(lambda group: 1.0 * group.slack)
-    is_bound = sdp.layout.structure.is_bound
-    kept = jnp.broadcast_to(is_bound if sdp.kept is None else is_bound & sdp.kept, sdp.b.shape)
-    bounds = dataclasses.replace(sdp, kept=kept, c=sdp.c[:0], B=sdp.B[:, :0])
+    bounds = _restricted(sdp, sdp.layout.structure.is_bound)
     slack, others = _slacks(sdp, given), -marks + 1
     mean = given.X.inner(given.S) / (sdp.cone.degree - sdp.layout.structure.inequalities)
     roots = (sdp.cone.diagonal(slack) * _EVENNESS + others).map(jnp.sqrt)
     M = sdp.cone.unit_frame(sdp.C).scaled(roots).schur(sdp.A, None)
     schur = factor_schur(bounds, M, least_shift(mean), _RIDGE)
     misfit = sdp.residuals(given).dual * others - slack * (_EVENNESS**2 * mean)
-    z = jnp.maximum(-schur.solve(bounds, sdp.A.apply(misfit), bounds.c)[0], 0)
+    z = jnp.maximum(-schur.solve(bounds, sdp.A.apply(misfit), 0 * sdp.c)[0], 0)
     return given._replace(y=given.y - z, S=given.S + sdp.A.adjoint(z) * marks)
 
 

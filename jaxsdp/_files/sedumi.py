@@ -16,6 +16,7 @@ from jaxsdp._files.text import PathLike, read_bytes
 from jaxsdp._model import budget
 
 _FIELDS = ("f", "l", "q", "s", "z", "scomplex", "ycomplex")
+_DENSE_FREE = 2**16  # entries of B, up to which it is returned dense
 _LACKING = {
     "r": "rotated second-order cones",
     "e": "exponential cones",
@@ -117,12 +118,13 @@ def _problem(variables: dict[str, Any], native: bool) -> Problem:
         by_rows = part[:, np.arange(n * n).reshape(n, n).T.ravel()]  # MATLAB flattens by columns
         blocks.append(((n, n), by_rows.astype(complex) if is_complex else by_rows.real))
     stacks = [(shape, part.tocsr()) for shape, part in blocks]
-    unbounded = parts[0].real.toarray()
+    unbounded = parts[0].real.tocsr()
+    B = unbounded[1:] if free * len(b) > _DENSE_FREE else unbounded[1:].toarray()
     return Problem(
         [part[:1].toarray().reshape(shape) for shape, part in stacks],
         [part[1:] for _, part in stacks],
         b.real,
-        free=(unbounded[0], unbounded[1:]) if free else None,
+        free=(unbounded[:1].toarray()[0], B) if free else None,
         cones=cones if native and conic else None,
     )
 

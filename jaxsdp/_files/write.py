@@ -82,7 +82,7 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
         (2, 2)
     """
     p = checks.check(problem)
-    if p.quadratic is not None:
+    if p.quadratic is not None or p.P is not None:
         raise ValueError("The SDPA format cannot hold a quadratic term.")
     active = np.flatnonzero(p.h < np.inf)
     m, bounds = len(p.b), len(active)
@@ -92,13 +92,13 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
         if p.G is not None:
             G = _as_rows(p.G[index], C.size).tocsr()[active].tocoo()
             stacks.append(as_sparse(G))
-        blocks += _arrows(C.shape, stacks) if p.is_conic[index] else [(C.shape, stacks)]
+        blocks += _arrows(C.shape, stacks) if p.cones[index] else [(C.shape, stacks)]
     if bounds:
         slacks = scipy.sparse.eye_array(1 + m + bounds, bounds, k=-1 - m)
         blocks.append(((bounds,), [as_sparse(slacks)]))
     if len(p.c):
-        both = np.vstack([-1.0 * p.c, p.B])
-        blocks.append(((2 * len(p.c),), [np.hstack([both, -both])]))
+        both = scipy.sparse.vstack([-1.0 * p.c[None], _as_rows(p.B, len(p.c))])
+        blocks.append(((2 * len(p.c),), [as_sparse(scipy.sparse.hstack([both, -both]))]))
     lines = [
         str(m + bounds),
         str(len(blocks)),

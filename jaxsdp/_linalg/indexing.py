@@ -44,6 +44,11 @@ def sum_into(values: Array, index: np.ndarray | Array, size: int) -> Array:
     return jax.ops.segment_sum(values, constant(index), size, mode="promise_in_bounds")
 
 
+def add_into(x: Array, index: np.ndarray | Array, values: Array) -> Array:
+    """x with values[i] added to its row index[i]."""
+    return x.at[constant(index)].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def with_part(M: Array, rows: np.ndarray, columns: np.ndarray, part: Array) -> Array:
     """M with `part` where those rows and columns meet."""
     if is_range(rows) and is_range(columns):

@@ -1,7 +1,7 @@
 """The default: Mehrotra's predictor-corrector from an infeasible start.
 
 Each cone gives its own direction, and the primal and the dual take separate steps. A quadratic term
-needs the Nesterov-Todd direction, whose operator can absorb it, and one step for both sides.
+needs one step for both sides, and on the cones the Nesterov-Todd direction, which can absorb it.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ def _sparing_rounding(it: Iterate) -> Iterate:
 def _reach(it: Iterate, d: Point, careful: bool) -> tuple[Array, Array]:
     """How far the primal and the dual step can go."""
     primal, dual = it.sdp.cone.reach(it.factors, d.X, d.S, careful)
-    return (primal, dual) if it.sdp.Q is None else (jnp.minimum(primal, dual),) * 2
+    return (jnp.minimum(primal, dual),) * 2 if it.sdp.is_quadratic else (primal, dual)
 
 
 def _linearised(it: Iterate) -> Any:

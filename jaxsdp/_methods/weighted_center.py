@@ -82,7 +82,7 @@ def _maximise(sdp: Sdp, W: Blocks, y: Array) -> _State:
         system = NewtonSystem(
             sdp, scaling, factor_schur(sdp, scaling.schur(sdp.A), least_shift(least))
         )
-        g = sdp.c - sdp.free_map(s.y)
+        g = sdp.c - sdp.free_map(s.y, s.u)
         first = system.once(None, sdp.b - sdp.A.apply(X), g)
         start = NewtonStep(X + first.dX, first.dy, first.du, None)
         d = system.corrected(start, sdp.b, g, 0 * least, jnp.ones_like(sdp.b))

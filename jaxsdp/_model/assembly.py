@@ -11,12 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.matrix import Matrix
 from jaxsdp._model import real_form
+from jaxsdp._model.coupling import newton_plan
+from jaxsdp._model.grouping import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Sdp
+from jaxsdp._model.structure import Frozen, Structure
 from jaxsdp._runtime.traced import Traced
 
 T = TypeVar("T")
+_FULL_SHARE = 0.1
 
 
 class Inputs(NamedTuple, Generic[T]):
@@ -27,7 +32,8 @@ class Inputs(NamedTuple, Generic[T]):
     sparse: T  # the values of Structure.pattern
     b: T
     c: T
-    B: T
+    B: T  # dense, or the values of its pattern
+    P: T | None
     mu: T | None
     weights: T | None
     captured: tuple[T, ...]  # the values that a quadratic function closes over
@@ -73,6 +79,16 @@ def _quadratic(
     return lambda X: layout.pack(jax.vmap(one_lane, (axes, -1), -1)(captured, layout.unpack(X)))
 
 
+def _matrix(
+    structure: Structure, shape: tuple[int, int], values: Array, pattern: Frozen | None
+) -> Matrix:
+    if pattern is None:
+        return Matrix(shape, values)
+    matrix = Matrix(shape, values, (pattern.arrays[0], pattern.arrays[1]))
+    is_full = len(values) >= _FULL_SHARE * shape[0] * shape[1] or is_small(structure)
+    return matrix.densified() if is_full and not newton_plan(structure).elimination else matrix
+
+
 def assemble(
     layout: Layout, inputs: Inputs[Array], function: Traced | None, lane_count: int
 ) -> Sdp:
@@ -81,14 +97,17 @@ def assemble(
     if layout.structure.inequalities:
         kept = spread(~_inactive(layout, inputs.b), lane_count)
     inputs = jax.tree.map(_finite, inputs)
-    C, b, c, B = (spread(x, lane_count) for x in (inputs.C, inputs.b, inputs.c, inputs.B))
+    C, b, c = (spread(x, lane_count) for x in (inputs.C, inputs.b, inputs.c))
+    s = layout.structure
+    P = None if inputs.P is None else _matrix(s, (s.free, s.free), inputs.P, s.P).symmetric()
     return Sdp(
         layout,
         layout.pack(C),
         layout.constraints(inputs.dense, inputs.sparse),
         b,
         c,
-        B,
+        _matrix(s, (s.m, s.free), inputs.B, s.B),
+        P,
         _quadratic(layout, inputs, function),
         None if inputs.mu is None else spread(inputs.mu, lane_count),
         kept,

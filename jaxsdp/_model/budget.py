@@ -10,6 +10,7 @@ from pathlib import Path
 import psutil
 
 from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
+from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.grouping import groups, is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
@@ -47,26 +48,41 @@ def shortage(needs: Iterable[tuple[float, str]]) -> str | None:
 
 
 def solver_needs(m: int, sizes: Iterable[int], dense_entries: int = 0) -> list[tuple[float, str]]:
-    """`sizes` are the blocks' orders, negative for vectors as in an SDPA file."""
+    """`sizes` are the blocks' orders, negative for vectors as in an SDPA file.
+
+    The Newton system is not counted, since it depends on the pattern.
+    """
     sizes = list(sizes)
     entries = [float(-n if n < 0 else n * n) for n in sizes]
     biggest = abs(sizes[entries.index(max(entries))])
     return [
         (8 * _BLOCK_COPIES * sum(entries), f"the blocks (the largest has order {biggest})"),
-        (8.0 * _SCHUR_COPIES * m * m, f"the Schur matrix of {m} constraints"),
+        (8.0 * _BLOCK_COPIES * m, f"{m} constraints"),
         (8.0 * _ROW_COPIES * m * dense_entries, f"{m} dense constraint matrices"),
     ]
+
+
+def _newton_numbers(structure: Structure) -> float:
+    if plan := newton_plan(structure).elimination:
+        return plan.numbers
+    return _SCHUR_COPIES * float(structure.m + structure.free) ** 2
+
+
+def newton_needs(structure: Structure) -> tuple[float, str]:
+    return 8 * _newton_numbers(structure), f"the Schur matrix of {structure.m} constraints"
 
 
 @functools.lru_cache(maxsize=64)
 def chunk_lanes(structure: Structure) -> int:
     """As many problems as keep a chunk's working set near the cache, in whole vectors."""
     m, found = structure.m, groups(structure)
-    numbers = _SCHUR_COPIES * m * m
+    numbers = int(_newton_numbers(structure))
     for group in found:
         copies = _BLOCK_COPIES + 2 * m * (group.kernel in ("dense", "densified"))
         numbers += math.prod(group.shape) * copies
     fitting = max(_CACHE_BYTES // (8 * numbers), 1)
+    if newton_plan(structure).elimination:  # its loops gain most from lanes
+        fitting *= 4
     if is_small(structure):
         fitting = max(fitting // 2, _VECTOR_LANES)
     elif Layout(structure).cone.rank <= LANE_ORDER and fitting >= 2:

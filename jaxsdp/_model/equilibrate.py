@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsdp._cones.product import Product
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.blocks import Blocks, largest
+from jaxsdp._linalg.parts import summed
 from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._operators.base import Constraints
@@ -51,16 +52,15 @@ def _reciprocal(x: Array) -> Array:
     return 1 / jnp.where(x > 0, x, 1)
 
 
-def _balance(sdp: Sdp, B: Array) -> tuple[Array, Blocks, Array]:
+def _balance(sdp: Sdp) -> tuple[Array, Blocks, Array]:
     """Ruiz's iteration, with a congruence on the columns so that the cone is unchanged."""
-    A, slack = sdp.A, sdp.layout.per_piece(lambda group: group.slack)
+    (m, k), dtype = sdp.B.shape, sdp.b.dtype
+    A, B, slack = sdp.A, sdp.B, sdp.layout.per_piece(lambda group: group.slack)
 
     def row_scales(columns: Blocks, free: Array) -> Array:
-        scaled = A.scaled(jnp.ones((len(B), 1), B.dtype), columns)
+        scaled = A.scaled(jnp.ones((m, 1), dtype), columns)
         peaks = [rows.row_peaks() for rows in scaled.groups]
-        return _reciprocal(
-            functools.reduce(jnp.maximum, peaks, jnp.abs(B * free).max(1, initial=0))
-        )
+        return _reciprocal(functools.reduce(jnp.maximum, peaks, B.scaled(None, free).peaks(0)))
 
     def lift(peaks: Array, needed: Array) -> Array:
         return jnp.where((peaks > 0) & ((peaks < _TOLERATED) | needed), 1 / peaks, 1)
@@ -75,21 +75,21 @@ def _balance(sdp: Sdp, B: Array) -> tuple[Array, Blocks, Array]:
         columns, free, _, count = state
         peaks = Blocks(g.column_peaks() for g in A.scaled(rows, columns).groups)
         change = peaks.map(column_change, slack)
-        free = free * lift(jnp.abs(B * free * rows[:, None]).max(0), jnp.array(False))
+        free = free * lift(B.scaled(rows, free).peaks(1), jnp.array(False))
         return columns * change, free, (change - 1).largest().max() > 1e-3, count + 1
 
     # Slacks take their size from their rows. After this, lifting a column raises no row's peak.
     real = sdp.layout.per_piece(lambda group: 1.0 * (~group.slack | group.padding))
-    rows = row_scales(real, jnp.ones(B.shape[1:], B.dtype))
+    rows = row_scales(real, jnp.ones((k, 1), dtype))
     ones = jnp.ones_like(rows[0])
-    start = real.map(lambda d: jnp.ones_like(d) * ones), jnp.ones_like(B[0]) * ones
+    start = real.map(lambda d: jnp.ones_like(d) * ones), jnp.ones((k, 1), dtype) * ones
     columns, free, _, _ = lax.while_loop(
         lambda state: state[2] & (state[3] < _MAX_PASSES),
         improve,
         (*start, jnp.array(True), jnp.int32(0)),
     )
     squares = [group.row_squares() for group in A.scaled(rows, columns).groups]
-    squares.append(((B * free * rows[:, None]) ** 2).sum(1))
+    squares.append(B.scaled(rows, free).row_squares())
     return rows * jnp.sqrt(_reciprocal(add_up(squares))), columns, free
 
 
@@ -103,14 +103,15 @@ def _curvature(sdp: Sdp) -> Blocks:
     return ratio.map(jnp.abs)
 
 
-def find_scales(sdp: Sdp, B: Array) -> Scales:
-    """`B` is the free variables' matrix with one lane, if the batch shares it."""
-    rows, columns, free = _balance(sdp, B)
+def find_scales(sdp: Sdp) -> Scales:
+    rows, columns, free = _balance(sdp)
     D = sdp.cone.congruence(columns)
     primal = largest(sdp.b * rows)
     dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))
-    if sdp.Q is not None:
-        stiffness = (_curvature(sdp) * D * D).largest()
+    if sdp.is_quadratic:
+        stiffness = 0 * dual if sdp.Q is None else (_curvature(sdp) * D * D).largest()
+        if sdp.P is not None:
+            stiffness = jnp.maximum(stiffness, largest(sdp.P.diagonal() * free * free))
         primal = jnp.where((primal > 0) | (stiffness == 0), primal, dual * _reciprocal(stiffness))
         dual = jnp.maximum(dual, stiffness * primal)
     return Scales(
@@ -144,7 +145,8 @@ def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:
         A,
         sdp.b * scales.rows / scales.primal,
         sdp.c * scales.free / scales.dual,
-        sdp.B * scales.rows[:, None] * scales.free,
+        sdp.B.scaled(scales.rows, scales.free),
+        None if sdp.P is None else sdp.P.scaled(scales.free, scales.free * ratio),
         None if Q is None else lambda X: Q(X * D) * D * ratio,
         None if sdp.mu is None else sdp.mu / (scales.primal * scales.dual),
         sdp.kept,
@@ -168,18 +170,18 @@ def penalise_padding(sdp: Sdp) -> Sdp:
     return dataclasses.replace(sdp, C=sdp.C + sdp.identity * idle, idle=idle * 1.0)
 
 
-def without_rounded_copies(sdp: Sdp, A: Constraints, B: Array, rounding: float) -> Sdp:
+def without_rounded_copies(sdp: Sdp, rounding: float) -> Sdp:
     """Drop each row that repeats earlier ones, b included, up to the data's own rounding.
 
     Solved as given, the difference between such rows would be one more, random, constraint.
-    A and B are the scaled matrices, with one lane if the batch shares them.
     """
+    A, B = sdp.A, sdp.B.densified().values
     m, ridge = len(B), max((4 * rounding) ** 2, 100 * float(jnp.finfo(B.dtype).eps))
     ones = jnp.ones_like(A.groups[0].row_squares()[0])
     frame = sdp.cone.unit_frame(
         sdp.identity.map(lambda C: jnp.zeros((*C.shape[:-1], len(ones)), B.dtype))
     )
-    gram = frame.schur(A, None) + jnp.einsum("ik...,jk...->ij...", B, B)
+    gram = summed(frame.schur(A, None), m, ones) + jnp.einsum("ik...,jk...->ij...", B, B)
     eye = lanes.identity_like(gram)
     factor = dense.cholesky(gram + ridge * eye)
     # Row k of the inverse factor is the combination of rows up to k that is closest to zero.

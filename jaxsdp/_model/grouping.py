@@ -50,6 +50,7 @@ class Group:
     stride: np.ndarray
     hermitian: np.ndarray
     slack: np.ndarray
+    rows: np.ndarray | None  # those that its entries are numbered among, if not all
     entries: Entries | VectorEntries
     sources: np.ndarray  # the sparse values that fall in this group,
     targets: np.ndarray  # and the entry that each adds to
@@ -118,14 +119,16 @@ def _sparse_kernels(
     if len(chosen) == 1 or (n > _STACKED_ORDER and few):
         for piece in chosen:
             rows, entries = row_counts[piece], entry_counts[piece]
-            full = 8 * entries >= m * n * n or (n <= _STACKED_ORDER // 2 and entries > 2 * rows)
-            yield "densified" if full and 4 * rows >= m else "large", np.array([piece])
+            seen = rows if 2 * rows < m else m
+            full = 8 * entries >= seen * n * n or (n <= _STACKED_ORDER // 2 and entries > 2 * rows)
+            yield "densified" if full else "large", np.array([piece])
         return
     chosen = chosen[np.argsort(-row_counts[chosen], kind="stable")]
     while len(chosen):
         counts = row_counts[chosen]
         # Scattering a number into the Schur matrix costs as much as about thirty in a product.
-        if m * m * (n * n + 1) < counts[0] ** 2 * (n * n + 30):
+        is_thin = entry_counts[chosen].max() < n * counts[0] / 2
+        if m * m * (n * n + 1) < counts[0] ** 2 * (n * n + 30) and not is_thin:
             kernel, cost = "densified", m * m * n * n / 30
         else:
             kernel, cost = "stacked", counts[0] ** 2 * (1 + n * n / 30)
@@ -135,8 +138,17 @@ def _sparse_kernels(
         chosen = chosen[taken:]
 
 
+def _unstacked(structure: Structure) -> Structure:
+    stacks = [block.unstacked() for block in structure.blocks]
+    first = np.cumsum([0, *map(len, stacks)])
+    parts = tuple((int(first[index]), label) for index, label in structure.parts)
+    blocks = tuple(block for stack in stacks for block in stack)
+    return dataclasses.replace(structure, blocks=blocks, parts=parts)
+
+
 @functools.lru_cache(maxsize=64)
 def groups(structure: Structure) -> tuple[Group, ...]:
+    structure = _unstacked(structure)
     blocks, m, pieces = structure.blocks, structure.m, _pieces(structure)
     order = np.array([b.order for b in blocks])
     dense = np.array([b.dense for b in blocks])
@@ -169,7 +181,17 @@ def groups(structure: Structure) -> tuple[Group, ...]:
         keys, targets = np.unique(np.ravel_multi_index(where, shape), return_inverse=True)
         keys = keys if len(keys) else np.zeros(1, int)
         rows, pieces_of, i, j = np.unravel_index(keys, shape)
-        sizes = m, n, len(chosen), rows, pieces_of, i
+        met, own = np.unique(rows, return_inverse=True)
+        restricted = kernel in ("large", "densified") and cone == "semidefinite"
+        restricted = restricted and 2 * len(met) < m and not is_small(structure)
+        sizes = (
+            len(met) if restricted else m,
+            n,
+            len(chosen),
+            own if restricted else rows,
+            pieces_of,
+            i,
+        )
         return Group(
             cone,
             kernel,
@@ -179,6 +201,7 @@ def groups(structure: Structure) -> tuple[Group, ...]:
             stride[block],
             hermitian[block],
             block >= len(structure.user_blocks),
+            met if restricted else None,
             Entries(*sizes, j) if cone == "semidefinite" else VectorEntries(*sizes),
             sources,
             targets,
@@ -202,7 +225,9 @@ def groups(structure: Structure) -> tuple[Group, ...]:
         elif cone == "semidefinite":
             kernels = list(_sparse_kernels(chosen, n, m, row_counts, entry_counts))
         else:
+            # Dense, a few long columns would fill the Schur matrix of many rows.
             full = entry_counts[chosen].sum() >= _VECTOR_DENSITY * m * n * len(chosen)
+            full &= 4 * n * len(chosen) >= m
             kernels = [("densified" if full else "sparse", chosen)]
         result += [build(cone, kernel, part, n) for kernel, part in kernels]
     return tuple(result)

@@ -18,11 +18,12 @@ from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.indexing import constant, sum_into, take
 from jaxsdp._model.grouping import Group, groups
 from jaxsdp._model.structure import Structure
-from jaxsdp._operators.base import Constraints, Rows
+from jaxsdp._operators.base import Constraints, MatrixRows, Rows
 from jaxsdp._operators.bordered import BorderedRows, dense_rows
 from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.large import LargeRows
-from jaxsdp._operators.sparse import StackedRows
+from jaxsdp._operators.restricted import RestrictedRows
+from jaxsdp._operators.stacked import StackedRows
 from jaxsdp._operators.vectors import DenseVectorRows, SparseVectorRows, VectorEntries
 
 
@@ -110,8 +111,11 @@ class Layout:
             is_dense = group.kernel == "densified"
             return DenseVectorRows(e.densified(values)) if is_dense else SparseVectorRows(e, values)
         values = values * constant(np.where(e.i == e.j, 1, 0.5))[:, None]
+        rows: MatrixRows
         if group.kernel == "densified":
-            return DenseMatrixRows(e.densified(values, e.row, e.m))
-        if group.kernel == "stacked":
-            return StackedRows(e, values)
-        return BorderedRows(e, values) if len(dense_rows(e)) else LargeRows(e, values)
+            rows = DenseMatrixRows(e.densified(values, e.row, e.m))
+        elif group.kernel == "stacked":
+            rows = StackedRows(e, values)
+        else:
+            rows = BorderedRows(e, values) if len(dense_rows(e)) else LargeRows(e, values)
+        return rows if group.rows is None else RestrictedRows(rows, group.rows, self.structure.m)

@@ -12,9 +12,11 @@ from jax import Array
 
 from jaxsdp._cones.product import Product
 from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._linalg.dense import dot, matvec
+from jaxsdp._linalg.dense import dot
+from jaxsdp._linalg.matrix import Matrix
 from jaxsdp._model.layout import Layout
 from jaxsdp._operators.base import Constraints
+from jaxsdp._runtime.loops import add_up
 
 
 class Point(NamedTuple):
@@ -44,7 +46,7 @@ class Point(NamedTuple):
 class Residuals(NamedTuple):
     dual: Blocks  # tau C + Q(X) - A*(y) - S
     primal: Array  # tau b - A(X) - B u
-    free: Array  # tau c - B'y
+    free: Array  # tau c + P u - B'y
 
     def norm(self) -> Array:
         squares = self.dual.inner(self.dual) + dot(self.primal, self.primal)
@@ -53,14 +55,18 @@ class Residuals(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sdp:
-    """min <C, X> + <X, Q(X)>/2 + c'u subject to A(X) + B u = b. All but A have every lane."""
+    """min <C, X> + <X, Q(X)>/2 + c'u + u'P u/2 subject to A(X) + B u = b.
+
+    All but A, B and P have every lane.
+    """
 
     layout: Layout
     C: Blocks
     A: Constraints
     b: Array
     c: Array
-    B: Array
+    B: Matrix
+    P: Matrix | None
     Q: Callable[[Blocks], Blocks] | None
     mu: Array | None  # the smoothed layer's point on the central path
     kept: Array | None  # the rows that count, if some may not
@@ -83,10 +89,21 @@ class Sdp:
         return rows if self.kept is None else jnp.where(self.kept, rows, 0)
 
     def primal_map(self, X: Blocks, u: Array) -> Array:
-        return self.A.apply(X) + matvec(self.B, u) if self.has_free else self.A.apply(X)
+        return self.A.apply(X) + self.B.times(u) if self.has_free else self.A.apply(X)
 
-    def free_map(self, y: Array) -> Array:
-        return matvec(self.B, y, transposed=True) if self.has_free else self.c
+    def free_map(self, y: Array, u: Array) -> Array:
+        if not self.has_free:
+            return self.c
+        image = self.B.times(y, transposed=True)
+        return image if self.P is None else image - self.P.times(u)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.Q is not None or self.P is not None
+
+    def quadratic_term(self, p: Point) -> Array:
+        terms = [] if self.Q is None else [p.X.inner(self.Q(p.X))]
+        return add_up(terms + ([] if self.P is None else [dot(p.u, self.P.times(p.u))])) / 2
 
     def residuals(self, p: Point, every_row: bool = False) -> Residuals:
         """Zero in the rows that do not count, unless `every_row` is set."""
@@ -95,7 +112,7 @@ class Sdp:
         return Residuals(
             gradient - self.A.adjoint(p.y) - p.S,
             rows if every_row else self.masked(rows),
-            self.c * p.tau - self.free_map(p.y),
+            self.c * p.tau - self.free_map(p.y, p.u),
         )
 
     def linear_objectives(self, p: Point) -> tuple[Array, Array]:
@@ -105,8 +122,8 @@ class Sdp:
         self, p: Point, linear: tuple[Array, Array] | None = None
     ) -> tuple[Array, Array]:
         primal, dual = linear or self.linear_objectives(p)
-        if self.Q is not None:
-            half = p.X.inner(self.Q(p.X)) / (2 * p.tau)
+        if self.is_quadratic:
+            half = self.quadratic_term(p) / p.tau
             primal, dual = primal + half, dual - half
         return primal / p.tau, dual / p.tau
 

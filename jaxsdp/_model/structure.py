@@ -49,11 +49,17 @@ class Block:
         """How many indices it has: a matrix's order, or else all its entries."""
         if not self.is_matrix:
             return math.prod(self.shape)
-        return self.shape[0] * (2 if self.kind == "hermitian" else 1)
+        return self.shape[-1] * (2 if self.kind == "hermitian" else 1)
 
     @property
     def size(self) -> int:
-        return self.order**2 if self.is_matrix else self.order
+        return math.prod(self.shape[:-2]) * self.order**2 if self.is_matrix else self.order
+
+    def unstacked(self) -> list[Block]:
+        """Itself, or the matrices of a stack shaped (k, n, n)."""
+        if len(self.shape) < 3:
+            return [self]
+        return [dataclasses.replace(self, shape=self.shape[1:])] * self.shape[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +76,10 @@ class Structure:
     free: int
     pattern: Frozen  # the row and the flat position of each sparse value
     parts: tuple[tuple[int, Frozen], ...] = ()  # blocks that split, with each index's part
+    B: Frozen | None = None  # the rows and columns of its values, if it is sparse
+    P: Frozen | None = None  # likewise
+    has_P: bool = False
+    orders_weights: bool = True  # in a second-order cone, every scaling has E11 >= E12 >= E22
 
     @property
     def m(self) -> int:

@@ -2,7 +2,7 @@
 
     (inv(H) + Q) dX - A*(dy) = F
     A(dX) + B du             = f
-    B'dy                     = g
+    B'dy - P du              = g
 
 The factored matrix has a multiple of the identity, `shift`, in place of Q. Projected conjugate
 gradients make up the difference, and iterative refinement removes rounding and regularisation.
@@ -135,7 +135,9 @@ class NewtonSystem:
 
     def _left(self, solved: NewtonStep, f: Array, g: Array) -> tuple[Array, Array]:
         sdp = self.sdp
-        return sdp.masked(f - sdp.primal_map(solved.dX, solved.du)), g - sdp.free_map(solved.dy)
+        return sdp.masked(f - sdp.primal_map(solved.dX, solved.du)), g - sdp.free_map(
+            solved.dy, solved.du
+        )
 
     def corrected(
         self, start: NewtonStep, f: Array, g: Array, limit: Array, weights: Array

@@ -5,12 +5,15 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp._linalg import dense, lapack
 from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.parts import Clique, Part
 from jaxsdp._runtime.loops import add_up
 
 
@@ -49,15 +52,18 @@ class Rows(abc.ABC):
 
 
 class VectorRows(Rows):
-    """On vectors, shaped (dimension, pieces, lanes). Both results are shaped (m, m, lanes)."""
+    """On vectors, shaped (dimension, pieces, lanes)."""
 
     @abc.abstractmethod
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array) -> list[Part]:
         """<A_i, weights * A_j>."""
 
     @abc.abstractmethod
-    def outer(self, vectors: Array, weights: Array) -> Array:
-        """The sum of weights[r, k] <A_i, g> <A_j, g>, for g = vectors[r] on piece k alone."""
+    def outer(self, vectors: Array, weights: Array) -> list[Part]:
+        """The sum of weights[r, k] <A_i, g> <A_j, g>, for g = vectors[r] on piece k alone.
+
+        If there are just two r, the first weight is not negative and the second not positive.
+        """
 
 
 class MatrixRows(Rows):
@@ -77,10 +83,10 @@ class MatrixRows(Rows):
         return self.apply(dense.product(P, Z))
 
     @abc.abstractmethod
-    def schur(self, P: Array, Q: Array) -> Array:
-        """<A_i, P A_j Q> for symmetric P and Q, shaped (m, m, lanes)."""
+    def schur(self, P: Array, Q: Array) -> Any:
+        """<A_i, P A_j Q> for symmetric P and Q, shaped (m, m, lanes) or as a list of parts."""
 
-    def framed_schur(self, R: Array, E: Array) -> Array:
+    def framed_schur(self, R: Array, E: Array) -> Any:
         """<R'A_i R, E * R'A_j R> for symmetric weights E.
 
         By default, one Schur matrix for each row of E's lower triangle that is not zero.
@@ -120,10 +126,11 @@ class Constraints:
         Z = Blocks(A.adjoint(y) for A in self.groups)
         return Z if self.congruence is None else Z * self.congruence
 
-    def assembled(self, parts: Iterable[Array]) -> Array:
-        """The Schur matrix from each group's part."""
-        M = add_up(parts)
-        return M if self.rows is None else M * self.rows[:, None] * self.rows
+    def assembled(self, results: Iterable[Any]) -> list[Part]:
+        """The parts of the Schur matrix, from what each group's kernel returned."""
+        every = np.arange(self.groups[0].m)
+        lists = (x if isinstance(x, list) else [Clique(every, x)] for x in results)
+        return [x if self.rows is None else x.scaled(self.rows) for own in lists for x in own]
 
     def scaled(self, rows: Array, columns: Blocks) -> Constraints:
         pairs = zip(self.groups, columns, strict=True)

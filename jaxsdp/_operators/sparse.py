@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._linalg.indexing import constant, padded_table, sum_into, take
+from jaxsdp._linalg.indexing import constant, sum_into, take
 from jaxsdp._operators.base import MatrixRows, Rows
-from jaxsdp._operators.dense import DenseMatrixRows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,33 +107,3 @@ class SparseMatrixRows(SparseRows, MatrixRows):
     def column_peaks(self) -> Array:
         count = math.prod(self.shape[1:])
         return self.peaks(self.position % count, count).reshape(*self.shape[1:], -1)
-
-
-class StackedRows(SparseMatrixRows):
-    """Many small blocks that each meet few rows.
-
-    Every block gets a dense copy of just its rows, and becomes a lane of the dense kernels.
-    """
-
-    def __init__(self, entries: Entries, values: Array) -> None:
-        super().__init__(entries, values)
-        pairs, pair = np.unique(entries.block * entries.m + entries.row, return_inverse=True)
-        table = padded_table(pairs // entries.m, entries.blocks)
-        slot = np.nonzero(table >= 0)[1]
-        self.rows = np.where(table >= 0, pairs[table] % entries.m, 0).T
-        self.local = entries.densified(values, slot[pair], len(self.rows))
-
-    def _assemble(self, kernel: str, P: Array, Q: Array) -> Array:
-        n, m, lane_count = self.entries.order, self.entries.m, P.shape[-1]
-        local = jnp.broadcast_to(self.local, (len(self.rows), *P.shape))
-        as_lanes = DenseMatrixRows(local.reshape(len(self.rows), n, n, 1, -1))
-        parts = getattr(as_lanes, kernel)(P.reshape(n, n, 1, -1), Q.reshape(n, n, 1, -1))
-        rows = constant(self.rows)
-        M = sum_into(parts.reshape(-1, lane_count), (rows[:, None] * m + rows).ravel(), m * m)
-        return M.reshape(m, m, lane_count)
-
-    def schur(self, P: Array, Q: Array) -> Array:
-        return self._assemble("schur", P, Q)
-
-    def framed_schur(self, R: Array, E: Array) -> Array:
-        return self._assemble("framed_schur", R, E)

@@ -25,6 +25,7 @@ from jaxsdp._programs.prepare import prepare
 from jaxsdp._programs.task import PrimalDual, Program
 from jaxsdp._runtime.function import Spec, batch_size
 from jaxsdp._runtime.operand import from_words
+from jaxsdp._runtime.target import own_settings
 
 
 def blank_state(sdp: Sdp) -> Any:
@@ -38,9 +39,9 @@ def state_size(structure: Structure) -> int:
 
     def blank() -> Any:
         C, b, c = layout.pack(jnp.zeros((structure.size, 1))), jnp.zeros((m, 1)), jnp.zeros((k, 1))
-        return blank_state(Sdp(layout, C, None, b, c, b[:, None] * c[None], None, None, None))  # type: ignore[arg-type]
+        return blank_state(Sdp(layout, C, None, b, c, None, None, None, None, None))  # type: ignore[arg-type]
 
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with own_settings():
         return sum(math.prod(x.shape) for x in jax.tree.leaves(jax.eval_shape(blank)))
 
 

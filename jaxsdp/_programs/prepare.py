@@ -12,6 +12,7 @@ from jaxsdp._driver.iteration import Iteration
 from jaxsdp._driver.monitor import Monitor
 from jaxsdp._model import equilibrate
 from jaxsdp._model.assembly import Inputs, assemble, is_valid, spread
+from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Point, Sdp
@@ -21,12 +22,12 @@ from jaxsdp._programs.task import Operands, Task
 def prepare(task: Task, inputs: Inputs[Array], lane_count: int) -> tuple[Sdp, Sdp, Scales]:
     """The user's problem, the one that is iterated on, and the scales between them."""
     user = assemble(Layout(task.structure), inputs, task.quadratic, lane_count)
-    B = jnp.where(jnp.isfinite(inputs.B), inputs.B, 0)
-    scales = equilibrate.find_scales(user, B)
+    scales = equilibrate.find_scales(user)
     sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
-    if task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1:
-        B = B * scales.rows[:, None] * scales.free
-        sdp = equilibrate.without_rounded_copies(sdp, sdp.A, B, task.rounding)
+    is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
+    # The search for copies needs a dense matrix.
+    if is_rounded and newton_plan(task.structure).elimination is None:
+        sdp = equilibrate.without_rounded_copies(sdp, task.rounding)
     return user, sdp, scales
 
 

@@ -15,7 +15,8 @@ from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
 from jaxsdp._model.assembly import Inputs
 from jaxsdp._model.budget import chunk_lanes
-from jaxsdp._model.grouping import is_small
+from jaxsdp._model.coupling import newton_plan
+from jaxsdp._model.grouping import groups, is_small
 from jaxsdp._model.structure import Structure
 from jaxsdp._runtime.function import BatchFunction, Spec
 from jaxsdp._runtime.operand import Operand
@@ -67,8 +68,18 @@ class Task:
         """The same in every process for equal tasks, and different for all others."""
         assert self.quadratic is None, "a traced function has no lasting identity"
         s = self.structure
-        words = repr((self, str(self.operands), s.blocks, s.equations, [k for k, _ in s.parts]))
-        patterns = s.pattern, *(label for _, label in s.parts)
+        words = repr(
+            (
+                self,
+                str(self.operands),
+                s.blocks,
+                s.equations,
+                s.has_P,
+                s.orders_weights,
+                [k for k, _ in s.parts],
+            )
+        )
+        patterns = s.pattern, *filter(None, (s.B, s.P)), *(label for _, label in s.parts)
         return b"".join([words.encode(), *(x.tobytes() for p in patterns for x in p.arrays)])
 
     def read(self, leaves: Sequence[Array]) -> Operands:
@@ -101,6 +112,12 @@ class Program(BatchFunction):
     @property
     def small(self) -> bool:
         return is_small(self.task.structure)
+
+    @property
+    def scatters(self) -> bool:
+        structure = self.task.structure
+        kernels = {group.kernel for group in groups(structure)}
+        return bool(newton_plan(structure).elimination or kernels & {"stacked", "sparse"})
 
     @property
     def uses_float64(self) -> bool:

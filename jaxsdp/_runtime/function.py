@@ -69,6 +69,11 @@ class BatchFunction(abc.ABC):
         """Whether it is traced with 64-bit types enabled."""
 
     @property
+    def scatters(self) -> bool:
+        """Whether much of its time goes to scattering single numbers."""
+        return False
+
+    @property
     def prints(self) -> bool:
         return False
 
@@ -115,6 +120,10 @@ class _Derived(BatchFunction):
     @property
     def uses_float64(self) -> bool:
         return self.function.uses_float64
+
+    @property
+    def scatters(self) -> bool:
+        return self.function.scatters
 
     def _partial(self, fixed: Sequence[Array], *varying: Array) -> list[Array]:
         return self.function(*merged(self.mask, varying, fixed))

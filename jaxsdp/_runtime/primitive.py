@@ -32,7 +32,7 @@ from jaxsdp._runtime.function import (
     merged,
 )
 from jaxsdp._runtime.sharding import by_shards, explicit_axes, on_each_device
-from jaxsdp._runtime.target import lowering_for
+from jaxsdp._runtime.target import lowering_for, own_settings
 
 _primitive = Primitive("jaxsdp")
 _primitive.multiple_results = True
@@ -63,7 +63,10 @@ def _printing() -> frozenset[Any]:
 def standalone(function: BatchFunction) -> Any:
     """The function as a jitted program of its own, which cannot be nested in another."""
     bound = functools.partial(_primitive.bind, function=function)
-    return jax.jit(bound, compiler_options=internals.compiler_options())
+    # The older code generator scatters ten times slower.
+    return jax.jit(
+        bound, compiler_options={} if function.scatters else internals.compiler_options()
+    )
 
 
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
@@ -103,11 +106,7 @@ def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> 
     with (
         lowering_for(platform, function.small),
         jax.enable_x64(function.uses_float64),
-        jax.disable_jit(False),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_matmul_precision("highest"),
-        jax.check_tracer_leaks(False),  # it collects garbage after each of thousands of traces
+        own_settings(),
     ):
         return run(ctx.replace(avals_in=local, dim_var_values=indices), *operands)
 

@@ -74,3 +74,16 @@ def count_of(lanes: Array, also: Array) -> Array:
 def zeros_like_result(f: Callable[..., Any], *args: Any) -> Any:
     """The first state of a loop that always runs, so that `f` is compiled once and not twice."""
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(f, *args))
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX's settings as the solver's own code needs them, whatever the user's are."""
+    with (
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.check_tracer_leaks(False),  # it collects garbage after each of thousands of traces
+    ):
+        yield

@@ -7,24 +7,36 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jaxsdp._api.cones import SecondOrder, Stack
+
 
 class Cone(NamedTuple):
     kind: str  # "nonnegative", "second-order", "symmetric" or "hermitian"
     n: int
-    copies: int = 1  # of a second-order cone
+    copies: int = 1
 
     @property
     def shape(self) -> tuple[int, ...]:
         if self.kind == "nonnegative":
             return (self.n,)
-        return (self.copies if self.kind == "second-order" else self.n, self.n)
+        if self.kind == "second-order":
+            return self.copies, self.n
+        return (self.copies,) * (self.copies > 1) + (self.n, self.n)
+
+    @property
+    def declared(self) -> Any:
+        """Its entry in a `Problem`'s `cones`."""
+        if self.kind == "second-order":
+            return SecondOrder()
+        return Stack() if self.copies > 1 else None
 
     def phi(self) -> Any:
         """A sparse matrix from the flattened block to the cone's coordinates."""
         if self.kind in ("nonnegative", "second-order"):
             return scipy.sparse.eye_array(self.copies * self.n)
         triangle = _triangle(self.n)
-        return triangle if self.kind == "symmetric" else hermitian_basis(self.n) @ triangle
+        one = triangle if self.kind == "symmetric" else hermitian_basis(self.n) @ triangle
+        return scipy.sparse.kron(scipy.sparse.eye_array(self.copies), one, "csr")
 
 
 def _triangle(n: int) -> Any:

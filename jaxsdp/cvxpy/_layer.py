@@ -16,9 +16,10 @@ from jaxsdp._api.solution import exportable
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
 from jaxsdp.cvxpy import _options
-from jaxsdp.cvxpy._forms import solve_cones, times
+from jaxsdp.cvxpy._forms import times
 from jaxsdp.cvxpy._maps import Reduction, Selection
 from jaxsdp.cvxpy._program import ConeProgram, Values
+from jaxsdp.cvxpy._solve import solve_cones
 
 _NAMED_FAILURES = 5
 
@@ -80,7 +81,7 @@ class CvxpyLayer:
     ) -> None:
         if gp:
             raise ValueError("gp=True needs the exponential cone, which jaxsdp lacks.")
-        if not problem.is_dpp():
+        if not problem.is_dpp(quad_form_dpp="qp"):
             raise ValueError("The problem must be DPP.")
         if sorted(p.id for p in parameters) != sorted(p.id for p in problem.parameters()):
             raise ValueError("parameters must list each of the problem's parameters once.")

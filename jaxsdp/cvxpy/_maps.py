@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jax import Array
 
 from jaxsdp._driver.status import Status
-from jaxsdp.cvxpy._forms import Outcome
 from jaxsdp.cvxpy._program import parameter_vector
+from jaxsdp.cvxpy._solve import Outcome
 from jaxsdp.cvxpy._solver import JaxSDP
 
 
@@ -47,9 +48,10 @@ class Reduction:
     """CVXPY's reduction of a model to a cone program."""
 
     def __init__(self, problem: Any, parameters: Sequence[Any], backend: str | None) -> None:
-        data, self._chain, self._inverse = problem.get_problem_data(
-            JaxSDP(), enforce_dpp=True, canon_backend=backend
-        )
+        with quad_form_dpp_scope():
+            data, self._chain, self._inverse = problem.get_problem_data(
+                JaxSDP(), enforce_dpp=True, canon_backend=backend
+            )
         self._problem, self._parameters = problem, parameters
         self.source = data[cvxpy.settings.PARAM_PROB]
         self.inputs = 2 * sum(p.size for p in parameters) + 1

@@ -6,7 +6,7 @@ minimise x'Px/2 + c'x   subject to   b - A x in (zero cone, then `cones`)
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,15 +102,33 @@ def _offsets(maps: Values, A: Frozen, P: Frozen, theta: np.ndarray) -> Frozen:
     return Frozen(np.where(sizes > limit, FAR, np.diff(maps.b.tocsr().indptr) > 0))
 
 
+def _is_hermitian(block: Any, order: int) -> bool:
+    """A Hermitian block arrives real. Left so, it would need a row for each repeated entry."""
+    if order % 2 or not block.nnz:
+        return False
+    basis = hermitian_basis(order)
+    return bool(abs(basis.T @ (basis @ block) - block).max() <= 1e-14 * abs(block).max())
+
+
+def _like_cones(dims: Any, rows: Any, start: int) -> dict[tuple[str, int], list[np.ndarray]]:
+    """The rows of each cone from `start` on, by its kind and size. Like cones make one block."""
+    found = defaultdict(list)
+    for size in dims.soc:
+        found["second-order", int(size)].append(np.arange(start, start := start + size))
+    for order in dims.psd:
+        own = np.arange(start, start := start + order * (order + 1) // 2)
+        kind = "hermitian" if _is_hermitian(rows[own], order) else "symmetric"
+        found[kind, int(order)].append(own)
+    return found
+
+
 class ConeProgram:
     """`theta` holds values of the parameters, then 1. It tells which bounds are huge."""
 
     def __init__(self, program: Any, theta: np.ndarray) -> None:
         dims, n, width = program.cone_dims, program.x.size, len(theta)
-        triangles = [k * (k + 1) // 2 for k in dims.psd]
         first = dims.zero + dims.nonneg
-        start = first + sum(dims.soc)
-        count = start + sum(triangles)
+        count = first + sum(dims.soc) + sum(k * (k + 1) // 2 for k in dims.psd)
         rows, pairs = _by_rows(program, count)
         variable, parameter = np.divmod(pairs, width)
 
@@ -118,37 +136,18 @@ class ConeProgram:
         constants = np.flatnonzero(variable == n)
         self._bounds = rows[bounds][:, constants], parameter[constants]
         self._finite = self._are_finite(theta)
-        finite = bounds[self._finite]
-        chosen = scipy.sparse.eye_array(rows.shape[0], format="csr")[
-            np.r_[: dims.zero, finite, first:count]
-        ]
+        finite, every = bounds[self._finite], scipy.sparse.eye_array(rows.shape[0], format="csr")
         # With no cone at all, the row 0 <= 1 gives the solver a block.
         filler = int(not (len(finite) or dims.soc or dims.psd))
-        parts = [
-            scipy.sparse.eye_array(dims.zero),
-            scipy.sparse.csr_array((filler, 0)),
-            scipy.sparse.eye_array(len(finite)),
-        ]
-        # Second-order cones of one size make one block.
-        by_size = np.argsort(np.repeat(dims.soc, np.array(dims.soc, int)), kind="stable")
-        parts.append(scipy.sparse.eye_array(sum(dims.soc), format="csr")[by_size])
+        parts = [every[: dims.zero], scipy.sparse.csr_array((filler, rows.shape[0])), every[finite]]
         cones = [Cone("nonnegative", len(finite) + filler)] if len(finite) + filler else []
-        cones += [Cone("second-order", int(q), k) for q, k in sorted(Counter(dims.soc).items())]
-        for order, size in zip(dims.psd, triangles, strict=True):
-            block, start = rows[start : start + size], start + size
-            basis = hermitian_basis(order) if order % 2 == 0 else None
-            # A Hermitian block arrives real. Left so, it would need a row for each repeated entry.
-            if (
-                basis is not None
-                and block.nnz
-                and abs(basis.T @ (basis @ block) - block).max() <= 1e-14 * abs(block).max()
-            ):
-                cones.append(Cone("hermitian", int(order)))
-                parts.append(basis)
-            else:
-                cones.append(Cone("symmetric", int(order)))
-                parts.append(scipy.sparse.eye_array(size))
-        reduction = scipy.sparse.block_diag(parts, "csr") @ chosen
+        for (kind, order), own in sorted(_like_cones(dims, rows, first).items()):
+            cones.append(Cone(kind, order, len(own)))
+            parts.append(every[np.concatenate(own)])
+            if kind == "hermitian":
+                copies = scipy.sparse.eye_array(len(own))
+                parts[-1] = scipy.sparse.kron(copies, hermitian_basis(order), "csr") @ parts[-1]
+        reduction = scipy.sparse.vstack(parts, "csr")
         self.reduction = reduction[:, :count]  # from CVXPY's rows to ours
 
         reduced = (reduction @ rows).tocoo()

@@ -16,8 +16,8 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxsdp._driver.status import Status
 from jaxsdp.cvxpy import _options
-from jaxsdp.cvxpy._forms import Outcome, solve_cones
 from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector
+from jaxsdp.cvxpy._solve import Outcome, solve_cones
 
 _STATUSES = {
     Status.OPTIMAL: names.OPTIMAL,

@@ -1,0 +1,149 @@
+"""Plan a sparse factorisation L D L' on the host, from the pattern and the pivots' signs.
+
+METIS orders the unknowns by nested dissection. Those low in the elimination tree are *leaves*: all
+leaves of one height are eliminated together, entry by entry. The rest are the *root*, one dense
+matrix. The height that parts them is the one with the least estimated work.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxsdp._linalg.parts import Columns, ranges
+
+# Nanoseconds on one core, for a factorisation and the solves that go with it.
+TERM_TIME = 3.0
+_ENTRY_TIME, _LEVEL_TIME, _PRODUCT_TIME = 30.0, 4000.0, 0.04
+_MOST_ENTRIES = 5 * 10**7
+_TRIED_HEIGHTS = 24
+
+
+def dense_time(n: Any) -> Any:
+    return _PRODUCT_TIME * n**3 / 4 + 8.0 * n**2
+
+
+def _dissection(graph: Any) -> np.ndarray:
+    import pymetis  # only sparse problems pay for the import
+
+    if not graph.nnz:
+        return np.arange(graph.shape[0])
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+    return np.array(pymetis.nested_dissection(adjacency)[0])
+
+
+def _filled(upper: Any) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """The rows in each column of L, and the columns' heights in the tree; None if too many."""
+    n, total = upper.shape[0], 0
+    inherited: list[list[np.ndarray]] = [[] for _ in range(n)]
+    columns, height = [], np.zeros(n, int)
+    for j in range(n):
+        rows = upper.indices[upper.indptr[j] : upper.indptr[j + 1]]
+        rows = np.unique(np.concatenate([rows, *inherited[j]])) if inherited[j] else rows
+        columns.append(rows)
+        if len(rows):
+            height[rows[0]] = max(height[rows[0]], height[j] + 1)
+            inherited[rows[0]].append(rows[1:])
+        if (total := total + len(rows)) > _MOST_ENTRIES:
+            return None
+    return columns, height
+
+
+def _time(cut: int, height: np.ndarray, row: np.ndarray, column: np.ndarray) -> float:
+    """With the unknowns below that height as leaves."""
+    n, root = len(height), float((height >= cut).sum())
+    counts = np.bincount(column, minlength=n)[height < cut].astype(float)
+    in_root = np.bincount(column, height[row] >= cut, n)[height < cut]
+    onto_root = np.minimum(TERM_TIME * in_root**2 / 2, _PRODUCT_TIME * root**2).sum()
+    leaves = TERM_TIME * (counts**2 - in_root**2).sum() / 2 + _ENTRY_TIME * counts.sum()
+    return float(leaves + onto_root + _LEVEL_TIME * cut + dense_time(root))
+
+
+def _in_chunks(level: np.ndarray, blanks: list[int], *tables: np.ndarray) -> list[np.ndarray]:
+    """Tables that ascend in `level`, as rows of one length in which no two levels meet."""
+    sizes = np.bincount(level, minlength=1)
+    width = int(np.clip(sizes.sum() // (3 * len(sizes)), 8, 4096))
+    chunks = -(-sizes // width)
+    place = ranges((np.cumsum(chunks) - chunks) * width, sizes)
+    padded = [np.full(chunks.sum() * width, blank, np.int32) for blank in blanks]
+    for whole, table in zip(padded, tables, strict=True):
+        whole[place] = table
+    return [whole.reshape(-1, width) for whole in padded]
+
+
+class Elimination:
+    """The unknowns are renumbered: leaves by height, then the root's positive and negative ones.
+
+    The *store* holds the leaves' pivots, their columns' entries, a zero and a one.
+    """
+
+    def __init__(
+        self, signs: np.ndarray, height: np.ndarray, cut: int, L: Any, time: float
+    ) -> None:
+        self.time, self.size, self.leaves = time, len(signs), int((height < cut).sum())
+        self.order = np.lexsort(((height >= cut) & (signs < 0), np.minimum(height, cut)))
+        self.place, self.signs = np.argsort(self.order), signs[self.order]
+        self.height, self.root = height[self.order], self.size - self.leaves
+        self.positives = int((self.signs[self.leaves :] > 0).sum())
+        row, column = (self.place[x[height[L[1]] < cut]] for x in L)
+        self._keys = np.sort(column * self.size + row)
+        self.column, self.row = np.divmod(self._keys, self.size)
+        self.stored = self.leaves + len(self._keys) + 2
+
+    @property
+    def numbers(self) -> float:
+        """About how many numbers and indices a factorisation holds."""
+        counts = np.bincount(self.column).astype(float)
+        in_root = np.bincount(self.column, self.row >= self.leaves)
+        return float((counts**2 - in_root**2).sum() + 4 * self.stored + 5 * self.root**2)
+
+    def _slots(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        entry = self.leaves + np.searchsorted(self._keys, low * self.size + high)
+        in_root = self.stored + (low - self.leaves) * self.root + high - self.leaves
+        return np.where(low >= self.leaves, in_root, np.where(low == high, low, entry))
+
+    def slots(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Where entries of the matrix lie in the store, or in the flat root that follows it."""
+        i, j = self.place[i], self.place[j]
+        return self._slots(np.minimum(i, j), np.maximum(i, j))
+
+    @functools.cached_property
+    def updates(self) -> list[np.ndarray]:
+        """The slots of `target -= left right / pivot`, for every target in a leaf's column."""
+        first = np.flatnonzero(self.row < self.leaves)
+        partners = np.searchsorted(self.column, self.column[first], "right") - first
+        left, right = np.repeat(first, partners), ranges(first, partners)
+        target, pivot = self._slots(self.row[left], self.row[right]), self.column[left]
+        zero, one = self.stored - 2, self.stored - 1
+        tables = target, self.leaves + left, self.leaves + right, pivot
+        return _in_chunks(self.height[pivot], [zero, zero, zero, one], *tables)
+
+    @functools.cached_property
+    def onto_root(self) -> tuple[np.ndarray, Columns]:
+        """The slots of the leaves' entries in the root's rows, and their pattern."""
+        entries = np.flatnonzero(self.row >= self.leaves)
+        return self.leaves + entries, Columns(self.row[entries] - self.leaves, self.column[entries])
+
+    @functools.cached_property
+    def sweep(self) -> list[np.ndarray]:
+        """The row, the column and the slot of each entry of L, in the order of a substitution."""
+        tables = self.row, self.column, self.leaves + np.arange(len(self.row))
+        return _in_chunks(self.height[self.column], [0, 0, self.stored - 2], *tables)
+
+
+def planned(pattern: Any, signs: np.ndarray) -> Elimination | None:
+    """For a symmetric SciPy matrix. None if its factor has too many entries to plan."""
+    graph = scipy.sparse.csr_array(scipy.sparse.triu(pattern, 1) + scipy.sparse.tril(pattern, -1))
+    order = _dissection(graph)
+    upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
+    upper.sort_indices()
+    if (filled := _filled(upper)) is None:
+        return None
+    columns, height = filled[0], filled[1][np.argsort(order)]
+    row, column = order[np.concatenate(columns)], np.repeat(order, list(map(len, columns)))
+    cuts = np.unique(np.rint(np.geomspace(1, height.max() + 1, _TRIED_HEIGHTS)).astype(int))
+    time, cut = min((_time(cut, height, row, column), int(cut)) for cut in cuts)
+    return Elimination(signs, height, cut, (row, column), time)
