@@ -70,7 +70,6 @@ def test_sparse_kernels_match_their_definition(rng, monkeypatch, kind):
     A, lanes = ROWS[kind](rng), 2
     n = A.shape[-1]
     monkeypatch.setattr(large, "_MULTIPLIED_NUMBERS", 2 * n * n)
-    monkeypatch.setattr(large, "_DENSIFIED_NUMBERS", 60 * n * n * (kind == "covers"))
     planned = plan(Problem(np.ones((n, n)), sparse(A), np.ones(len(A))), "mehrotra")
     task = planned.function.task
     inputs = task.read(planned.operands).inputs

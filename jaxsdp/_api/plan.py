@@ -126,7 +126,9 @@ def plan(
     table: Table | None = None,
     history: bool = False,
     precision: str = "float64",
+    change: Problem | None = None,
 ) -> Plan:
+    """The arguments are those of `solve`. `differentiable` then speaks of just that `change`."""
     chosen = resolve(method)
     if precision not in _DEFAULT_TOL:
         raise ValueError(f"precision must be 'float64' or 'float32', not {precision!r}.")
@@ -146,7 +148,10 @@ def plan(
         if not isinstance(mu, np.ndarray) or mu > 0:
             inputs = inputs._replace(mu=types.operand([mu]))
         start = None if initial is None else _initial(initial, p, structure, types)
-        leaves, operands = jax.tree.flatten(Operands(inputs, types.operand([tol]), start))
+        direction = None if change is None else standard_form(checks.check(change), types, True)[2]
+        leaves, operands = jax.tree.flatten(
+            Operands(inputs, types.operand([tol]), start, direction)
+        )
         task = Task(
             structure,
             function,

@@ -78,21 +78,47 @@ class _State(NamedTuple):
     finished: Array
 
 
-def _split(sdp: Sdp, values: Blocks) -> tuple[Blocks, Blocks]:
-    """x and s with x - s = values and x s = mu."""
-    if sdp.mu is None:
+def _split(sdp: Sdp, values: Blocks, least: Array | None = None) -> tuple[Blocks, Blocks]:
+    """x and s with x - s = values, and x s = mu or at `least` that."""
+    if sdp.mu is None and least is None:
         return values.map(lambda z: jnp.maximum(z, 0)), values.map(lambda z: jnp.maximum(-z, 0))
-    mu = sdp.centre()
+    mu = values.zeros() if sdp.mu is None else sdp.centre()
+    mu = mu if least is None else mu.map(lambda mu: jnp.maximum(mu, least))
     large = values.map(lambda z, mu: (jnp.abs(z) + jnp.sqrt(z * z + 4 * mu)) / 2, mu)
     small = large.map(lambda large, mu: mu / jnp.where(large > 0, large, 1), mu)
     positive = values.map(lambda z: z > 0)
     return positive.map(jnp.where, large, small), positive.map(jnp.where, small, large)
 
 
+def _kinks(at: Linearisation) -> Blocks:
+    """One where x and s are both zero."""
+    return (at.x + at.s).map(lambda z: (z < 1e3 * jnp.finfo(z.dtype).eps ** 0.75).astype(z.dtype))
+
+
+def _crosses_a_kink(sdp: Sdp, at: Linearisation, dZ: Blocks) -> Array:
+    """For the change dZ of X - S along the `_test_direction`."""
+    if sdp.change is None:
+        return _kinks(at).sum() > 0
+    moved = at.V.weighted(sdp.cone.pairs(_kinks(at), jnp.maximum), at.V.into(dZ))
+    return moved.norm() > jnp.finfo(sdp.b.dtype).eps ** 0.4 * dZ.norm()
+
+
+def _test_direction(sdp: Sdp, at: Linearisation, point: Point) -> Residuals:
+    """A generic change of C, which has a solution exactly when X is unique.
+
+    At a kink X has no derivative in C. It may still have one along the data that can `change`.
+    """
+    generic = Residuals(probe(sdp.layout, sdp.b), 0 * sdp.b, 0 * sdp.c)
+    if sdp.change is None:
+        return generic
+    own = sdp.change.residuals(point._replace(S=point.S.zeros()))
+    return select(_kinks(at).sum() > 0, own, generic)
+
+
 def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
     """Polish `start`, whose tau is 1, in the active lanes. Without `move`, only linearise it."""
     eps = float(jnp.finfo(sdp.b.dtype).eps)
-    test_direction = probe(sdp.layout, sdp.b)
+    tiny_mu = start.X.inner(start.S) / sdp.cone.degree if move else None
 
     def newton_step(state: _State) -> _State:
         trial = state.trial
@@ -114,21 +140,24 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         best, least = select(state.active & improved, (trial, size), (state.best, state.least))
         at_best = ~active & (~state.active | improved)
 
+        # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none.
+        exact = size <= 1e4 * rounding
+        if tiny_mu is not None:
+            x, s = _split(sdp, values, jnp.where(active | exact, 0, tiny_mu))
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
         M = linearisation.system(sdp).scaling.schur(sdp.A)
         linearisation = linearisation._replace(
             schur=factor_schur(sdp, M, least_shift(size), _ridge(size))
         )
-        # A finished lane solves for a generic change of C instead. That has a solution exactly
-        # when X is unique.
-        r = select(active, r, Residuals(test_direction, 0 * r.primal, 0 * r.free))
+        # A finished lane finds out whether it has a derivative.
+        r = select(active, r, _test_direction(sdp, linearisation, point))
         dX, dy, du, left = linearisation.solve(sdp, -r.dual, r.primal, r.free, eps**0.25)
         dS = r.dual - sdp.A.adjoint(dy)
         dS = dS if sdp.Q is None else dS + sdp.Q(dX)
         moved = trial._replace(X=trial.X + dX - dS, y=trial.y + dy, u=trial.u + du)
 
-        kink = values.map(lambda z, x, s: (x + s < 1e3 * eps**0.75).astype(z.dtype), x, s).sum() > 0
-        result = Polished(point, linearisation, size <= 1e4 * rounding, (left <= eps**0.25) & ~kink)
+        kink = _crosses_a_kink(sdp, linearisation, dX - dS)
+        result = Polished(point, linearisation, exact, (left <= eps**0.25) & ~kink)
         return _State(
             select(active, moved, best), best, least, active, state.steps + 1, result, at_best.all()
         )
@@ -148,5 +177,6 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         lambda s: ~s.finished & (s.steps <= _MAX_STEPS + 1), newton_step, state
     ).result
     # Rebuilt from its own eigenvalues, S is semidefinite even where X is far larger.
-    S = result.linearisation.V.compose(result.linearisation.s)
+    V, x, s, _ = result.linearisation
+    S = V.compose(_split(sdp, x - s)[1])
     return result._replace(point=result.point._replace(S=S))

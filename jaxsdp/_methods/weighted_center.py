@@ -117,7 +117,7 @@ class WeightedCenter(Program):
 
     def __call__(self, *leaves: Array) -> list[Array]:
         layout, lane_count = Layout(self.task.structure), batch_size(leaves)
-        inputs, _, given = self.task.read(leaves)
+        inputs, _, given, _ = self.task.read(leaves)
         assert given is not None
         sdp = penalise_padding(assemble(layout, inputs, None, lane_count))
         W = layout.pack(spread(given[2], lane_count))

@@ -127,14 +127,16 @@ def unit_scales(sdp: Sdp) -> Scales:
 
 
 def scaled(sdp: Sdp, scales: Scales) -> Sdp:
-    return _with_scales(sdp, scales, sdp.A.scaled(scales.rows, scales.columns))
+    result = _with_scales(sdp, scales, sdp.A.scaled(scales.rows, scales.columns))
+    return dataclasses.replace(result, change=sdp.change and scaled(sdp.change, scales))
 
 
 def rescaled(sdp: Sdp, scales: Scales) -> Sdp:
     """Like `scaled`, for scales that differ from lane to lane: the batch still shares A."""
     congruence = sdp.cone.congruence(scales.columns)
     A = Constraints(sdp.A.groups, scales.rows, scales.columns, congruence)
-    return _with_scales(sdp, scales, A)
+    change = sdp.change and rescaled(sdp.change, scales)
+    return dataclasses.replace(_with_scales(sdp, scales, A), change=change)
 
 
 def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:

@@ -72,6 +72,7 @@ class Sdp:
     kept: Array | None  # the rows that count, if some may not
     curvature: Blocks | None = None  # per block, the q for which q X is closest to Q(X)
     idle: Blocks | None = None  # marks the indices whose cost is only lent to them
+    change: Sdp | None = None  # a generic direction of the data, if only some of them can change
 
     @property
     def cone(self) -> Product:

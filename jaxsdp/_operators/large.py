@@ -190,8 +190,8 @@ class LargeRows(SparseMatrixRows):
 
     def framed_schur(self, R: Array, E: Array) -> Array:
         e = self.entries
-        # While dense rows are small, two products on them beat a Schur matrix for each index.
-        if e.m * e.order**2 * R.shape[-1] > _DENSIFIED_NUMBERS:
+        # For many rows that are small when dense, two products beat a Schur matrix for each index.
+        if e.m < 2 * e.order or e.m * e.order**2 * R.shape[-1] > _DENSIFIED_NUMBERS:
             return super().framed_schur(R, E)
         return DenseMatrixRows(e.densified(self.values, e.row, e.m)).framed_schur(R, E)
 

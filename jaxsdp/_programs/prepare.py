@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,9 +21,13 @@ from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._programs.task import Operands, Task
 
 
-def prepare(task: Task, inputs: Inputs[Array], lane_count: int) -> tuple[Sdp, Sdp, Scales]:
+def prepare(
+    task: Task, inputs: Inputs[Array], lane_count: int, change: Inputs[Array] | None = None
+) -> tuple[Sdp, Sdp, Scales]:
     """The user's problem, the one that is iterated on, and the scales between them."""
     user = assemble(Layout(task.structure), inputs, task.quadratic, lane_count)
+    if change is not None:
+        user = dataclasses.replace(user, change=assemble(user.layout, change, None, lane_count))
     scales = equilibrate.find_scales(user)
     sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
     is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
@@ -35,7 +41,7 @@ def driver_for(
     task: Task, operands: Operands, lane_count: int, linearise: bool, max_unfinished: Array | int
 ) -> tuple[Driver, Sdp, Scales]:
     """The driver, the user's problem, and the scales from it to the driver's."""
-    user, sdp, scales = prepare(task, operands.inputs, lane_count)
+    user, sdp, scales = prepare(task, operands.inputs, lane_count, operands.change)
     initial = None
     if operands.initial is not None:
         X, y, S, u = (spread(x, lane_count) for x in operands.initial)

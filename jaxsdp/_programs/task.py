@@ -27,6 +27,7 @@ class Operands(NamedTuple):
     inputs: Inputs[Any]
     tol: Any
     initial: tuple[Any, Any, Any, Any] | None  # X, y, S, u
+    change: Inputs[Any] | None  # see `Sdp.change`
 
 
 class PrimalDual(NamedTuple):

@@ -103,7 +103,7 @@ class CvxpyLayer:
         return jax.jit(self._solve_all, static_argnums=(1, 2))
 
     def _solve_one(
-        self, options: _options.Options, marks_failure: bool, *arrays: Array
+        self, options: _options.Options, mode: str, *arrays: Array
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         dtype = jnp.result_type(float, *(x.real for x in arrays))
         parts = [part.ravel().astype(dtype) for x in arrays for part in (x.real, x.imag)]
@@ -123,20 +123,27 @@ class CvxpyLayer:
                     jnp.ones(len(theta), dtype) if constant else theta,
                 )
             )
-        outcome = solve_cones(self._program.pattern, Values(*values), options)
+        # Only the parameters move, so a kink that none of them crosses does no harm.
+        generic = np.append(np.random.default_rng(0).uniform(1, 2, len(theta) - 1), 0)
+        change = Values(
+            *(jnp.asarray(matrix.tocsr() @ generic, dtype) for matrix in self._program.maps)
+        )
+        outcome = solve_cones(
+            self._program.pattern, Values(*values), options, change if mode == "info" else None
+        )
         status = jnp.where(valid, outcome.status, Status.INVALID_INPUT)
         solved, widen = is_solved(status), self._program.reduction.tocoo()
         x, z = (jnp.where(solved, v, jax.lax.stop_gradient(v)) for v in outcome[:2])
         z = times(widen.data, widen.coords[::-1], widen.shape[1], z)
         outputs = tuple(read(z if is_dual else x) for is_dual, read in self._outputs)
-        if marks_failure:
+        if mode == "call":
             outputs = tuple(jnp.where(solved, v, jnp.nan) for v in outputs)
         return outputs, LayerInfo(status, outcome.differentiable & valid, outcome.iterations)
 
     def _solve_all(
-        self, arrays: Sequence[Array], options: _options.Options, marks_failure: bool
+        self, arrays: Sequence[Array], options: _options.Options, mode: str
     ) -> tuple[tuple[Array, ...], LayerInfo]:
-        one = functools.partial(self._solve_one, options, marks_failure)
+        one = functools.partial(self._solve_one, options, mode)
         pairs = zip(arrays, self._parameters, strict=True)
         axes = [0 if x.ndim > len(shape) else None for x, (_, shape) in pairs]
         with jax.numpy_dtype_promotion("standard"):
@@ -164,7 +171,7 @@ class CvxpyLayer:
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         """Like `with_status`, with a record of `status`, `differentiable` and `iterations`."""
         options = _options.frozen(self._options, solver_args or {})
-        return self._solve(self._checked(arrays), options, False)
+        return self._solve(self._checked(arrays), options, "info")
 
     def with_status(
         self, *arrays: Any, solver_args: dict[str, Any] | None = None
@@ -173,7 +180,8 @@ class CvxpyLayer:
 
         A failed member raises nothing. Its outputs are finite, and its gradient is zero.
         """
-        outputs, info = self.with_info(*arrays, solver_args=solver_args)
+        options = _options.frozen(self._options, solver_args or {})
+        outputs, info = self._solve(self._checked(arrays), options, "status")
         return outputs, info.status
 
     def __call__(
@@ -188,7 +196,7 @@ class CvxpyLayer:
                 known, as under `jit`, the member's outputs are NaN instead.
         """
         options = _options.frozen(self._options, solver_args or {})
-        outputs, info = self._solve(self._checked(arrays), options, True)
+        outputs, info = self._solve(self._checked(arrays), options, "call")
         if (status := concrete(info.status)) is not None:
             _refuse_failures(status)
         return outputs

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._api.plan import structure_of
-from jaxsdp._api.solve import solve
+from jaxsdp._api.plan import plan, structure_of
+from jaxsdp._driver.report import Table
 from jaxsdp._driver.status import INACCURATE_TOL, Status
 from jaxsdp._model.coupling import newton_plan
+from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy._forms import HARMLESS, Dual, Form, Primal, times
 from jaxsdp.cvxpy._options import Options
 from jaxsdp.cvxpy._program import Pattern, Values
@@ -80,11 +81,22 @@ def _regraded(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def solve_cones(pattern: Pattern, v: Values, options: Options) -> Outcome:
+def solve_cones(
+    pattern: Pattern, v: Values, options: Options, change: Values | None = None
+) -> Outcome:
+    """`differentiable` speaks of all values, or of those that a generic `change` moves."""
     # The user's rules of promotion are for the user's own code.
     with jax.numpy_dtype_promotion("standard"):
         form = form_of(pattern)
-        solution = solve(form.problem(v), **dict(options))
+        own, direction = dict(options), None
+        if change is not None and not form.is_iterative:
+            direction = jax.jvp(form.problem, jax.lax.stop_gradient((v,)), (change,))[1]
+        method, table = (
+            own.pop("method", "mehrotra"),
+            Table() if own.pop("verbose", False) else None,
+        )
+        planned = plan(form.problem(v), method, table=table, change=direction, **own)
+        solution = planned.solution(call(planned.function, *planned.operands))
         x, z, status = form.read(v, solution)
     value = v.c[-1] + x @ (v.c[:-1] + times(v.P, pattern.P.arrays, len(x), x) / 2)
     errors = jnp.abs(solution.errors).reshape(3, 2).max(1)
