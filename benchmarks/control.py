@@ -52,7 +52,9 @@ def exact_gradient(start: np.ndarray, weight: float) -> np.ndarray:
     )
     target = -np.vstack([drift, np.zeros((STEPS, 2)), root * drift])
     top = np.append(np.full(STEPS, FORCE), np.ones(n))
-    found = scipy.optimize.lsq_linear(M, target @ start, (-top, top), "bvls", tol=1e-15)
+    found = scipy.optimize.lsq_linear(
+        M, target @ start, (-top, top), "bvls", tol=1e-15, max_iter=1000
+    )
     moving = found.active_mask == 0
     return np.linalg.lstsq(M[:, moving], target)[0][: moving[:STEPS].sum()].sum(0)
 

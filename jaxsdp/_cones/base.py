@@ -78,6 +78,8 @@ class Linearised(Protocol[T]):
 class Cone(abc.ABC, Generic[T]):
     rank: int  # the most eigenvalues that one piece has
     degree: int  # how many they have together
+    # The share of the way to the boundary that the default method goes, on short and on full steps.
+    fractions = 0.9, 0.999
 
     # The algebra.
 

@@ -93,6 +93,7 @@ class Product(Cone[Blocks]):
         self.cones = tuple(cones)
         self.rank = max(cone.rank for cone in self.cones)
         self.degree = sum(cone.degree for cone in self.cones)
+        self.fractions = min(cone.fractions for cone in self.cones)
 
     def identity(self, like: Blocks) -> Blocks:
         return _each(self.cones, "identity", like)

@@ -103,7 +103,7 @@ def _schur(rows: VectorRows, axis: Array, E: Array, *extra: tuple[Array, Array])
     head = _head(axis)
     terms = [(head + axis, (E[0] - E[2]) / 2), (head - axis, (E[1] - E[2]) / 2), *extra]
     vectors, weights = map(jnp.stack, zip(*terms, strict=True))
-    return rows.gram(E[2:]) + rows.outer(vectors, weights)
+    return rows.gram(E[2:], alone=False) + rows.outer(vectors, weights)
 
 
 class _Factor(NamedTuple):
@@ -128,6 +128,7 @@ def _least_relative(factor: _Factor, step: Array) -> Array:
 
 class SecondOrder(Cone[Array]):
     rank = 2
+    fractions = 0.8, 0.99  # nearer to the boundary, the last iterations lose their accuracy
 
     def __init__(self, pieces: int) -> None:
         self.degree = 2 * pieces

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxsdp._linalg.dense import LANE_ORDER
 from jaxsdp._linalg.parts import Columns, ranges
 
 # Nanoseconds on one core, for a factorisation and the solves that go with it.
 TERM_TIME = 3.0
-_ENTRY_TIME, _LEVEL_TIME, _PRODUCT_TIME = 30.0, 4000.0, 0.04
+_ENTRY_TIME, _LEVEL_TIME, _PRODUCT_TIME = 30.0, 1500.0, 0.04
+_LAPACK_TIME = 30000.0  # of the calls that a root too large for the lane kernels needs
 _MOST_ENTRIES = 5 * 10**7
 _TRIED_HEIGHTS = 24
 
@@ -59,6 +61,7 @@ def _time(cut: int, height: np.ndarray, row: np.ndarray, column: np.ndarray) -> 
     in_root = np.bincount(column, height[row] >= cut, n)[height < cut]
     onto_root = np.minimum(TERM_TIME * in_root**2 / 2, _PRODUCT_TIME * root**2).sum()
     leaves = TERM_TIME * (counts**2 - in_root**2).sum() / 2 + _ENTRY_TIME * counts.sum()
+    leaves += _LAPACK_TIME * (root > LANE_ORDER)
     return float(leaves + onto_root + _LEVEL_TIME * cut + dense_time(root))
 
 

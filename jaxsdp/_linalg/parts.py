@@ -95,7 +95,7 @@ class Gram(NamedTuple):
     columns: Columns
     values: Array  # (r, entries, lanes)
     weights: Array  # (r, columns, lanes)
-    signs: tuple[int, ...]  # of each r's weights, if the scaling orders its weights as usual
+    signs: tuple[int, ...]  # of each r's weights; none if its columns must stay in the matrix
 
     def pattern(self) -> Gram:
         return self._replace(values=_NOTHING, weights=_NOTHING)

@@ -64,7 +64,8 @@ def _centring(it: Iterate, affine: Point) -> tuple[Array, Array]:
 def _step_lengths(it: Iterate, d: Point) -> tuple[Array, Array]:
     primal, dual = _reach(it, d, careful=True)
     # Only a step that is nearly full may come close to the boundary.
-    fraction = 0.9 + 0.099 * jnp.minimum(jnp.minimum(primal, dual), 1) ** 4
+    short, full = it.sdp.cone.fractions
+    fraction = short + (full - short) * jnp.minimum(jnp.minimum(primal, dual), 1) ** 4
     return jnp.minimum(fraction * primal, 1), jnp.minimum(fraction * dual, 1)
 
 

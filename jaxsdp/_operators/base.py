@@ -55,8 +55,8 @@ class VectorRows(Rows):
     """On vectors, shaped (dimension, pieces, lanes)."""
 
     @abc.abstractmethod
-    def gram(self, weights: Array) -> list[Part]:
-        """<A_i, weights * A_j>."""
+    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
+        """<A_i, weights * A_j>. Unless it stands `alone`, it keeps a negative `outer` definite."""
 
     @abc.abstractmethod
     def outer(self, vectors: Array, weights: Array) -> list[Part]:

@@ -21,7 +21,7 @@ from jaxsdp._operators.sparse import SparseRows
 class DenseVectorRows(DenseRows, VectorRows):
     """`values` is shaped (m, dimension, pieces, lanes)."""
 
-    def gram(self, weights: Array) -> list[Part]:
+    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
         weights = jnp.broadcast_to(weights, (*self.values.shape[1:3], weights.shape[-1]))
         return [Clique(np.arange(self.m), weighted_gram(self.flat, weights.reshape(self.size, -1)))]
 
@@ -74,10 +74,10 @@ class SparseVectorRows(SparseRows, VectorRows):
         e = self.entries = entries
         super().__init__(e.m, (e.dimension, e.pieces), e.row, e.position, values)
 
-    def gram(self, weights: Array) -> list[Part]:
+    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
         weights = jnp.broadcast_to(weights, (*self.shape, weights.shape[-1]))
         flat = weights.reshape(1, -1, weights.shape[-1])
-        return [Gram(self.entries.by_position, self.terms[None], flat, (1,))]
+        return [Gram(self.entries.by_position, self.terms[None], flat, (1,) * alone)]
 
     def outer(self, vectors: Array, weights: Array) -> list[Part]:
         columns, pair = self.entries.by_piece
