@@ -21,7 +21,7 @@ _SCHUR_COPIES = 5
 _ROW_COPIES = 4
 _CACHE_BYTES = 2**21
 _VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
-_MAX_LANES = 128
+_MAX_LANES, _SPARSE_LANES = 128, 32
 
 
 def available_bytes() -> int:
@@ -81,8 +81,8 @@ def chunk_lanes(structure: Structure) -> int:
         copies = _BLOCK_COPIES + 2 * m * (group.kernel in ("dense", "densified"))
         numbers += math.prod(group.shape) * copies
     fitting = max(_CACHE_BYTES // (8 * numbers), 1)
-    if newton_plan(structure).elimination:  # its loops gain most from lanes
-        fitting *= 4
+    if newton_plan(structure).elimination:  # more lanes only wait longer for the slowest
+        fitting = min(4 * fitting, _SPARSE_LANES)
     if is_small(structure):
         fitting = max(fitting // 2, _VECTOR_LANES)
     elif Layout(structure).cone.rank <= LANE_ORDER and fitting >= 2:

@@ -63,26 +63,26 @@ class StackedRows(SparseMatrixRows):
         own, ends = np.arange(blocks)[:, None], (e.i[table], e.j[table])
         halves = take_or_zero(self.values * constant(np.where(e.i == e.j, 0.5, 1))[:, None], table)
 
-        def lines(M: Array, end: np.ndarray) -> Array:
+        def lines(M: Array, end: np.ndarray, factors: Array | int) -> Array:
             """M[k, end of an entry], shaped (blocks k, entries lanes)."""
             index = (np.arange(n)[:, None] * n + end[:, None]) * blocks + own[:, None]
-            return take(M.reshape(-1, lane_count), index).reshape(blocks * n, -1)
+            return (take(M.reshape(-1, lane_count), index) * factors).reshape(blocks * n, -1)
 
-        Pi, Pj, Qi, Qj = unfused(lambda: [lines(M, end) for M in (P, Q) for end in ends])
+        sides = (P, halves[:, None]), (Q, 1)
+        Pi, Pj, Qi, Qj = unfused(lambda: [lines(M, end, f) for M, f in sides for end in ends])
         i, j = ((own * n + end).ravel() for end in ends)
 
         def products() -> Array:
             straight = take(Pi, i) * take(Qj, j) + take(Pj, j) * take(Qi, i)
-            crossed = take(Pi, j) * take(Qj, i) + take(Pj, i) * take(Qi, j)
-            both = (straight + crossed).reshape(blocks, width, width, lane_count)
-            return (both * halves[:, None] * halves[:, :, None]).reshape(-1, lane_count)
+            return straight + take(Pi, j) * take(Qj, i) + take(Pj, i) * take(Qi, j)
 
         rows = np.where(table >= 0, e.row[table], -1)
         block, a, b = _upper_pairs(rows)
         # Two entries of one row meet on the diagonal in both orders.
         again = np.flatnonzero((a != b) & (rows[block, a] == rows[block, b]))
         block, a, b = (np.append(x, x[again]) for x in (block, a, b))
-        values = take(unfused(products), (block * width + a) * width + b)
+        values = take(unfused(products).reshape(-1, lane_count), (block * width + a) * width + b)
+        values *= take(halves.reshape(blocks * width, -1), block * width + a)
         return [Terms(rows[block, a], rows[block, b], values)]
 
     def schur(self, P: Array, Q: Array) -> list[Part]:
