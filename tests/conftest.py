@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsdp
+from jaxsdp._runtime import internals
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -13,6 +14,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is nearly all of the suite's time. Tests in subprocesses use the optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -41,10 +43,14 @@ def rng():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
-    """Each holds many memory mappings, of which a process may have only so many."""
-    yield
-    jax.clear_caches()
+def _compiled_programs(request):
+    with pytest.MonkeyPatch.context() as patch:
+        # Marking small kernels adds a third to the time that compiling takes. The modules that
+        # set MARKS_KERNELS test it, and so does every subprocess.
+        if not getattr(request.module, "MARKS_KERNELS", False):
+            patch.setattr(internals, "set_xla_metadata", None)
+        yield
+    jax.clear_caches()  # each holds many memory mappings, of which a process may have only so many
 
 
 @pytest.fixture

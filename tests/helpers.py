@@ -11,6 +11,7 @@ from benchmarks.checks import certificate_error, largest_error
 from jaxsdp import Problem, Status
 
 ROOT = Path(__file__).parents[1]
+UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, UNOPTIMISED, python
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.checks import batch_errors
@@ -17,6 +17,7 @@ from jaxsdp import Problem, Status, parallel_map, solve
 from jaxsdp._methods.registry import METHODS
 from jaxsdp._runtime import chunks
 
+MARKS_KERNELS = True
 solve_costs = jax.jit(jax.vmap(solve, (Problem(0, None, None),)))
 
 
@@ -129,7 +130,7 @@ def test_two_processes_match_one_device():
         '"$0" examples/distributed_training.py --coordinator 127.0.0.1:4711 --processes 2 --process'
     )
     script = f"{setup} && {{ timeout 200 {member} 1 >/dev/null & timeout 200 {member} 0; wait; }}"
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | UNOPTIMISED
     pair = subprocess.run(
         [*isolated, script, sys.executable],
         capture_output=True,
@@ -138,7 +139,7 @@ def test_two_processes_match_one_device():
         env=environment,
         timeout=240,
     )
-    alone = python("examples/distributed_training.py")
+    alone = python("examples/distributed_training.py", variables=UNOPTIMISED)
     assert "2 devices" in pair.stdout, pair.stderr
     learned = [np.array(run.stdout.splitlines()[-1].split()[1:], float) for run in (pair, alone)]
     np.testing.assert_allclose(*learned, atol=1e-4)

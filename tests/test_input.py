@@ -7,7 +7,7 @@ import jaxsdp
 from jaxsdp import Problem, solve
 
 C, A, b = np.eye(2), np.eye(2)[None], np.ones(1)
-HUGE = scipy.sparse.coo_array((10**6, 4))
+HUGE = scipy.sparse.coo_array(np.eye(1, 4).repeat(10**6, 0))
 
 
 @pytest.mark.quick
@@ -33,6 +33,7 @@ HUGE = scipy.sparse.coo_array((10**6, 4))
         (Problem(C, A, b, inequalities=(A, -np.inf * b)), "h holds an infinity"),
         (Problem(C, A, b, free=(b, C)), r"B has shape \(2, 2\), expected \(1, 1\)"),
         (Problem(C, A, b, quadratic=-1.0), "not convex"),
+        (Problem(C, A, b, free=(np.ones(2), np.ones((1, 2)), 1 - C)), "P is not positive semi"),
         (Problem(C, A, b, quadratic=lambda X: X[0]), r"quadratic\(X\) has shape"),
         (Problem(C, HUGE, np.zeros(10**6)), "GB of memory, mostly for the Schur matrix"),
     ],

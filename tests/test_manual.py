@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, UNOPTIMISED, python
 
 import jaxsdp
 import jaxsdp.cvxpy
@@ -47,7 +47,7 @@ def test_example(script, tmp_path):
     environment = {
         "PYTHONPATH": str(ROOT),
         "MPLBACKEND": "agg",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        **UNOPTIMISED,
     }
     result = python(script, cwd=tmp_path, variables=environment)
     assert result.returncode == 0, result.stdout + result.stderr  # each checks its own result

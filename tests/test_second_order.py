@@ -10,7 +10,6 @@ from helpers import assert_proves, assert_solves
 
 from benchmarks.problems import Shape, planted
 from jaxsdp import Problem, SecondOrder, Status, analytic_center, solve
-from jaxsdp._methods.registry import METHODS
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
 MIXED = Shape((2,), 8, inequalities=1, free=1, cones=((3, 3), (4,)))
@@ -70,7 +69,8 @@ def test_derivatives_at_the_tip_on_the_boundary_and_inside():
     assert_same_derivatives(found, exact, points)
 
 
-@pytest.mark.parametrize("method", METHODS)
+# Between them, these use every operation of a frame that the papers' methods need.
+@pytest.mark.parametrize("method", ["mehrotra", "long-step", "dikin-newton", "target-following"])
 def test_every_method_and_outcome_beside_other_blocks(method):
     members = [planted(0, MIXED, outcome) for outcome in ("optimal", "infeasible", "unbounded")]
     problems = [p.problem() for p in members]
@@ -82,7 +82,6 @@ def test_every_method_and_outcome_beside_other_blocks(method):
     assert_proves(problems[2], unbounded, Status.DUAL_INFEASIBLE)
 
 
-@pytest.mark.quick
 def test_a_batch_of_costs_with_mu_and_a_warm_start(rng):
     C = np.pad(rng.standard_normal((5, 3)), [(0, 0), (1, 0)])
     balls = Problem(C, np.eye(1, 4), np.ones(1), cones=SecondOrder())

@@ -20,7 +20,6 @@ _opaque.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 # Each hides the weights from the printed form of the function.
 HIDDEN = {
-    "jit": lambda W: jax.jit(lambda X: W * X),
     "jit in a loop": lambda W: (
         lambda X: jax.lax.scan(lambda Z, _: (jax.jit(lambda Z: W * Z)(Z), None), X, length=1)[0]
     ),

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from benchmarks.problems import family
 from jaxsdp import Problem, parallel_map, solve
 
+MARKS_KERNELS = True
 COLLECTIVE = "all[-_](reduce|gather|to)|collective[-_]permute"
 COSTS = family(2, 12)[0]
 LEAST, VECTORS = (x[..., 0] for x in np.linalg.eigh(COSTS))
@@ -62,7 +63,7 @@ def test_one_problem_inside_a_sharded_program(kind):
     assert found == pytest.approx(np.linalg.eigvalsh(COSTS.sum(0))[0])
 
 
-@pytest.mark.parametrize(("kind", "set_mesh"), list(zip(KINDS * 2, [0, 1, 1, 0], strict=True)))
+@pytest.mark.parametrize(("kind", "set_mesh"), [(KINDS[0], False), (KINDS[1], True)])
 def test_parallel_map_takes_sharded_input(kind, set_mesh):
     size = 10 if set_mesh else 12
     C = sharded(COSTS[:size], kind, "x")

@@ -11,6 +11,7 @@ from benchmarks.checks import dimacs_errors, largest_error
 from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Status, solve, solve_lmi
 
+MARKS_KERNELS = True
 TRACES = np.multiply.outer([1, 2, 1e6], np.eye(3))
 RAMP = np.diag([1.0, 2, 3])
 

@@ -5,8 +5,7 @@ import re
 
 import jax
 import numpy as np
-import pytest
-from helpers import ROOT, E, internals, python
+from helpers import ROOT, UNOPTIMISED, E, internals, python
 
 from jaxsdp import Problem, solve
 from jaxsdp._api.plan import plan
@@ -33,7 +32,6 @@ def test_only_the_runtime_knows_jaxs_internals():
     assert {user for user, name in imports() if INTERNAL.match(name)} == {"_runtime"}
 
 
-@pytest.mark.quick
 def test_missing_internals_only_cost_speed(tmp_path):
     script = """
 import importlib, jax, numpy as np
@@ -55,7 +53,7 @@ main(["solve", PATH, "--json"])
     result = python(
         "-c",
         script,
-        variables={"XDG_CACHE_HOME": str(tmp_path), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+        variables={"XDG_CACHE_HOME": str(tmp_path), **UNOPTIMISED},
     )
     assert re.search(r'"optimal", "objective": -(3\.0000000|2\.9999999)', result.stdout), result
 

@@ -170,10 +170,8 @@ class Sizes:
         sums = self._sums(1.0 * ~least)
         unit = jnp.maximum(jnp.maximum(self.primal_terms, self.dual_terms), self.gap)
         # A quadratic term holds the variables near where it balances the least cost.
-        stiff = (
-            [0 * x[0] for x in sdp.cone.diagonal(p.X)] if sdp.curvature is None else sdp.curvature
-        )
-        *stiff, free_stiff = *stiff, 0 * p.u if sdp.P is None else sdp.P.diagonal()
+        stiff = sdp.curvature or sdp.cone.diagonal(p.X).zeros()
+        free_stiff = 0 * p.u if sdp.P is None else sdp.P.diagonal()
         pulled = jnp.minimum(self.least_c / (self.least_b * _peak([*stiff, free_stiff])), 1)
         unit = jnp.where(least, pulled * self.least_b * self.least_c, unit)
         primal_lags = ~least & (self.dual_terms > 10 * (self.primal_terms + self.gap))

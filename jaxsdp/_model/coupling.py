@@ -45,7 +45,8 @@ def kept_columns(part: Gram, kept_from: int, structure: Structure) -> np.ndarray
 
 def _schur_parts(structure: Structure) -> list[Part]:
     """The parts of a Schur matrix, of which only the indices may be read."""
-    layout, found = Layout(structure), []
+    layout = Layout(structure)
+    found: list[Part] = []
 
     def trace() -> None:
         width = sum(block.size for block in structure.blocks if block.dense)
@@ -87,15 +88,17 @@ def _sparse_plan(structure: Structure, parts: Sequence[Part], kept_from: int) ->
     for pattern, first, rows in ((structure.B, 0, m), (structure.P, m, k * structure.has_P)):
         row, column = np.indices((rows, k)).reshape(2, -1) if pattern is None else pattern.arrays
         edges.append((first + row, m + column))
-    graph = _ones(*map(np.concatenate, zip(*edges, strict=True)), (n, n))
+    ends = list(map(np.concatenate, zip(*edges, strict=True)))
+    graph = _ones(ends[0], ends[1], (n, n))
     for row, column in cliques:
         incidence = _ones(row, column, (n, column.max(initial=0) + 1))
         graph += incidence @ incidence.T
     graph += graph.T
     if graph.nnz > _DENSE_SHARE * n * n:
         return None
-    found = elimination.planned(graph, np.concatenate(signs))
-    return found and Plan(_SPARSE_PENALTY * (found.time + TERM_TIME * terms), found, kept_from)
+    if (found := elimination.planned(graph, np.concatenate(signs))) is None:
+        return None
+    return Plan(_SPARSE_PENALTY * (found.time + TERM_TIME * terms), found, kept_from)
 
 
 @functools.lru_cache(maxsize=64)
