@@ -16,7 +16,6 @@ from jaxsdp._files.text import PathLike, read_bytes
 from jaxsdp._model import budget
 
 _FIELDS = ("f", "l", "q", "s", "z", "scomplex", "ycomplex")
-_DENSE_FREE = 2**16  # entries of B, up to which it is returned dense
 _LACKING = {
     "r": "rotated second-order cones",
     "e": "exponential cones",
@@ -119,7 +118,7 @@ def _problem(variables: dict[str, Any], native: bool) -> Problem:
         blocks.append(((n, n), by_rows.astype(complex) if is_complex else by_rows.real))
     stacks = [(shape, part.tocsr()) for shape, part in blocks]
     unbounded = parts[0].real.tocsr()
-    B = unbounded[1:] if free * len(b) > _DENSE_FREE else unbounded[1:].toarray()
+    B = unbounded[1:] if native else unbounded[1:].toarray()
     return Problem(
         [part[:1].toarray().reshape(shape) for shape, part in stacks],
         [part[1:] for _, part in stacks],
@@ -138,7 +137,7 @@ def read_sedumi(path: PathLike, native: bool = False) -> Problem:
     The file's objective is `value`.
 
     With `native`, second-order cones stay cones, which is far faster: k cones of one size q in a
-    row are a `(k, q)` block, and a lone one is `(q,)`.
+    row are a `(k, q)` block, and a lone one is `(q,)`. The free variables' matrix stays sparse.
 
     Raises:
         ValueError: The file is malformed or too large, or needs a cone that jaxsdp lacks.
