@@ -6,6 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from jaxsdp import Exponential, Power
+
 
 def blocks(tree: Any) -> list[Any]:
     if isinstance(tree, dict):
@@ -31,7 +33,32 @@ def norm(parts: list[Any]) -> float:
     return inner(parts, parts) ** 0.5
 
 
+def from_dual(cone: Any, s: np.ndarray) -> np.ndarray:
+    """A point that is in the cone exactly if s is in its dual."""
+    if isinstance(cone, Exponential):
+        return np.stack([s[..., 0] - s[..., 1], -s[..., 0], s[..., 2]], -1)
+    if isinstance(cone, Power):
+        alpha = np.array(cone.alpha)
+        return s / np.stack([alpha, 1 - alpha, 1 + 0 * alpha], -1)
+    return s
+
+
+def _depth(x: np.ndarray, cone: Any) -> np.ndarray:
+    """How far x can go against an inner direction, and stay in an exponential or power cone."""
+    is_power = isinstance(cone, Power)
+    alpha, inner = (np.array(cone.alpha), [1, 1, 0]) if is_power else (0, [-1, 1, 1])
+    depth, step = np.zeros(x.shape[:-1]), 4 * np.abs(x).max(-1)
+    for _ in range(80):
+        a, b, c = np.moveaxis(x - depth[..., None] * inner, -1, 0)
+        with np.errstate(all="ignore"):
+            fits = a**alpha * b ** (1 - alpha) > abs(c) if is_power else b * np.log(c / b) > a
+        depth, step = depth + np.where(fits & (b > 0), step, -step), step / 2
+    return depth
+
+
 def _eigenvalues(M: np.ndarray, cone: Any) -> np.ndarray:
+    if isinstance(cone, Exponential | Power):
+        return _depth(M, cone)
     if cone:
         return M[..., 0] - np.linalg.norm(M[..., 1:], axis=-1)
     return np.linalg.eigvalsh(M) if M.ndim == 2 else M
@@ -71,8 +98,9 @@ class Data:
         parts = zip(self.rows, self.C, self.cones, strict=True)
         return [hermitian((A.T @ y).reshape(C.shape), cone) for A, C, cone in parts]
 
-    def least_eigenvalue(self, parts: list[Any]) -> float:
+    def least_eigenvalue(self, parts: list[Any], dual: bool = False) -> float:
         """Of one block for each cone, and then perhaps of nonnegative numbers."""
+        parts = list(map(from_dual, [*self.cones, None], parts)) if dual else parts
         return min(np.min(x, initial=np.inf) for x in map(_eigenvalues, parts, [*self.cones, None]))
 
 
@@ -100,7 +128,7 @@ def dimacs_errors(problem: Any, solution: Any, Q: Any = None) -> np.ndarray:
             norm([AX[:m] + d.B @ u - d.b, np.maximum(AX[m:] - d.h, 0)]) / b_size,
             max(-d.least_eigenvalue(X), 0) / b_size,
             norm([*residual, d.c + Pu - d.B.T @ y]) / c_size,
-            max(-d.least_eigenvalue([*S, z]), 0) / c_size,
+            max(-d.least_eigenvalue([*S, z], dual=True), 0) / c_size,
             (primal - dual) / size,
             inner(X, S) / size,
         ]
@@ -122,7 +150,7 @@ def certificate_error(problem: Any, solution: Any, primal_infeasible: bool) -> f
         gain = d.b @ y - d.h[active] @ z[active]
         residual = [a + s for a, s in zip(d.adjoint(multipliers), S, strict=True)]
         scale = np.abs(multipliers) @ row_sizes + 1e-6 * norm(d.C) + 1e-300
-        miss = max(norm([*residual, d.B.T @ y]), -d.least_eigenvalue(S)) / scale
+        miss = max(norm([*residual, d.B.T @ y]), -d.least_eigenvalue(S, dual=True)) / scale
         miss = max(miss, -z.min(initial=0))
     else:
         gain, AX = -inner(d.C, X) - d.c @ u, d.apply(X)

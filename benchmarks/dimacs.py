@@ -33,20 +33,27 @@ def ours(problem: jaxsdp.Problem) -> dict[str, Any]:
     }
 
 
-def peer(problem: jaxsdp.Problem) -> float | None:
-    """Clarabel's seconds on the dual, if its blocks are small."""
+def peer(problem: jaxsdp.Problem) -> dict[str, Any]:
+    """Clarabel on the dual, if its blocks are small."""
     import clarabel
 
     d = checks.Data(problem)
     rows, costs, cones = [scipy.sparse.csr_array(d.B.T)], [d.c], [clarabel.ZeroConeT(len(d.c))]
     for A, C, cone in zip(d.rows, d.C, d.cones, strict=True):
         n, pick = C.shape[-1], scipy.sparse.eye_array(C.size, format="csr")
-        if cone or C.ndim == 1:
-            cones += [(clarabel.SecondOrderConeT if cone else clarabel.NonnegativeConeT)(n)] * (
-                C.size // n
+        if isinstance(cone, jaxsdp.Exponential):
+            cones += [clarabel.ExponentialConeT()] * len(C)
+            pick = scipy.sparse.kron(
+                scipy.sparse.eye_array(len(C)), checks.from_dual(cone, np.eye(3)).T
             )
+        elif isinstance(cone, jaxsdp.Power):
+            cones += map(clarabel.PowerConeT, cone.alpha)
+            pick = scipy.sparse.diags_array(checks.from_dual(cone, np.ones_like(C)).ravel())
+        elif cone or C.ndim == 1:
+            kind = clarabel.SecondOrderConeT if cone else clarabel.NonnegativeConeT
+            cones += [kind(n)] * (C.size // n)
         elif n > _PEER_ORDER:
-            return None
+            return dict.fromkeys(("value", "iterations", "warm"))
         else:
             j, i = np.tril_indices(n)
             pick = (pick[i * n + j] + pick[j * n + i]) * np.where(i == j, 0.5, 0.5**0.5)[:, None]
@@ -55,15 +62,11 @@ def peer(problem: jaxsdp.Problem) -> float | None:
         costs.append(pick @ C.ravel())
     settings, m = clarabel.DefaultSettings(), len(d.b)
     settings.verbose = False
-    data = (
-        scipy.sparse.csc_array((m, m)),
-        -d.b,
-        scipy.sparse.vstack(rows, "csc"),
-        np.concatenate(costs),
+    data = scipy.sparse.csc_array((m, m)), -d.b, scipy.sparse.vstack(rows, "csc"), np.hstack(costs)
+    found, _, warm = common.timed(
+        lambda: clarabel.DefaultSolver(*data, cones, settings).solve(), 0.1
     )
-    return common.timed(
-        lambda: clarabel.DefaultSolver(*data, cones, settings).solve().solve_time, 0.1
-    )[2]
+    return {"value": -found.obj_val, "iterations": found.iterations, "warm": warm}
 
 
 def main() -> None:
@@ -75,7 +78,7 @@ def main() -> None:
     common.configure(args)
     if args.worker:
         problem = jaxsdp.read_sedumi(args.worker, native=True)
-        print(json.dumps({**ours(problem), "Clarabel": peer(problem)}))
+        print(json.dumps({**ours(problem), "Clarabel": peer(problem)["warm"]}))
         return
     with open(args.dimacs / "values.csv") as file:
         published = {row["problem"]: row for row in csv.DictReader(file)}

@@ -18,6 +18,7 @@ import jaxsdp
 
 TOKENS = b"0 -1 9e99 1e999 nan 2j 99999999999999999999 3.5 - . , { } * = \xff \x00 1d0 700".split()
 TOKENS += [b"\n", b" ", b"\r", b"\n*INTEGER\n", b"\xff\xff\xff\x7f", b"\xd9\xa3", b"\xc2\x85"]
+READERS = {"mat": jaxsdp.read_sedumi, "cbf": jaxsdp.read_cbf}
 
 
 def _seeds() -> list[tuple[str, bytes]]:
@@ -26,6 +27,13 @@ def _seeds() -> list[tuple[str, bytes]]:
     dense = header + b"{{{0,1},{1,0}} {3,0}}\n" * 3
     seeds = [("dat-s", sparse), ("dat", dense), ("dat-s", gzip.compress(sparse, mtime=0))]
     seeds.append(("dat-s", sparse.decode().encode("utf-16")))
+    structure = (
+        "VER|3|POWCONES|1 2|2|1|3|POW*CONES|1 3|3|1|1|2|OBJSENSE|MAX|PSDVAR|1|2|VAR|9 3|F 2|"
+    )
+    structure += "EXP 3|@0:POW 4|INT|1|0|PSDCON|1|2|CON|9 4|L= 1|QR 2|EXP* 3|@0:POW* 3|# data|"
+    data = "OBJFCOORD|1|0 1 0 2|OBJACOORD|1|1 1|OBJBCOORD|4|FCOORD|1|0 0 1 1 1|"
+    data += "ACOORD|2|1 2 3|8 0 1|BCOORD|1|4 -1|HCOORD|1|0 1 1 0 2|DCOORD|1|0 0 0 1e0|"
+    seeds += [("cbf", (structure + data).replace("|", end).encode()) for end in ("\n", "\r\n")]
     A, K = np.arange(18.0).reshape(2, 9), {"f": 1, "l": 1, "q": [3], "s": [2], "ycomplex": 1}
     for rows, compress in ((A, False), (scipy.sparse.csc_array(A * 1j), False), (A.T, True)):
         file = io.BytesIO()
@@ -55,7 +63,7 @@ def run(seed: int, count: float = np.inf, seconds: float = np.inf) -> tuple[int,
             path, data, tried = Path(folder, f"file.{suffix}"), _damaged(data, rng), tried + 1
             path.write_bytes(data)
             try:
-                (jaxsdp.read_sedumi if suffix == "mat" else jaxsdp.read_sdpa)(path)
+                READERS.get(suffix, jaxsdp.read_sdpa)(path)
             except Exception as error:
                 if not (isinstance(error, ValueError) and path.name in str(error)):
                     escapes.append(f"{data!r}\n{traceback.format_exc(-2)}")

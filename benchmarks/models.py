@@ -101,6 +101,33 @@ def denoising(rng: np.random.Generator, scale: float) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.norm1(cp.diff(x))), [cp.norm(x - signal) <= 0.1 * n**0.5])
 
 
+@model
+def precision(rng: np.random.Generator, scale: float) -> cp.Problem:
+    """The graphical lasso."""
+    n = round(20 * scale)
+    samples, K = rng.standard_normal((4 * n, n)).cumsum(1), cp.Variable((n, n), PSD=True)
+    misfit = cp.sum(cp.multiply(np.corrcoef(samples.T), K)) - cp.log_det(K)
+    return cp.Problem(cp.Minimize(misfit + 0.05 * cp.sum(cp.abs(K))))
+
+
+@model
+def design(rng: np.random.Generator, scale: float) -> cp.Problem:
+    """A D-optimal choice among experiments."""
+    probes = rng.standard_normal((round(100 * scale), 8))
+    shares = cp.Variable(len(probes), nonneg=True)
+    information = cp.log_det(probes.T @ cp.diag(shares) @ probes)
+    return cp.Problem(cp.Maximize(information), [cp.sum(shares) == 1])
+
+
+@model
+def logistic(rng: np.random.Generator, scale: float) -> cp.Problem:
+    """Learn a metric from pairs, with a logistic loss."""
+    gaps, M = rng.standard_normal((round(500 * scale), 5)), cp.Variable((5, 5), PSD=True)
+    labels = np.sign(gaps[:, 0] ** 2 + rng.standard_normal(len(gaps)) - 1)
+    distances = cp.sum(cp.multiply(gaps @ M, gaps), 1)
+    return cp.Problem(cp.Minimize(cp.mean(cp.logistic(cp.multiply(labels, 1 - distances)))))
+
+
 def measure(name: str, scale: float, solver: str) -> dict[str, Any]:
     problem = MODELS[name](np.random.default_rng(0), scale)
     options = {"eps": 1e-8, "time_limit_secs": 20} if solver == "SCS" else {}

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from benchmarks.checks import inner
-from jaxsdp import Problem, SecondOrder
+from jaxsdp import Exponential, Power, Problem, SecondOrder
 
 
 def family(n: int, batch: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -35,6 +35,16 @@ class Shape:
     free: int = 0
     sparse: bool = False
     cones: tuple[tuple[int, ...], ...] = ()  # the shapes of further, second-order blocks
+    exponential: int = 0  # how many such cones follow those
+    alpha: tuple[float, ...] = ()  # of the power cones, which come last
+
+    @property
+    def declared(self) -> list[Any]:
+        return (
+            [SecondOrder()] * len(self.cones)
+            + [Exponential()] * bool(self.exponential)
+            + [Power(self.alpha)] * bool(self.alpha)
+        )
 
 
 @dataclasses.dataclass
@@ -71,8 +81,8 @@ class Planted:
             self.b[:m],
             inequalities=(rows(slice(m, None)), self.b[m:]) if self.shape.inequalities else None,
             free=(self.c, self.B[:m]) if self.shape.free else None,
-            cones=[None] * len(self.shape.sizes) + [SecondOrder()] * len(self.shape.cones)
-            if self.shape.cones
+            cones=[None] * len(self.shape.sizes) + self.shape.declared
+            if self.shape.declared
             else None,
         )
 
@@ -100,8 +110,8 @@ def _ranks(shape: Shape, rows: int) -> list[int]:
     return ranks
 
 
-def _conic_pair(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[Any, Any, int]:
-    """Complementary x and s, and how many rows it takes to pin x down.
+def _conic_pair(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """Complementary x and s, a point inside both cones, and how many rows it takes to pin x down.
 
     In turn, a cone has both on its boundary, x at its tip, and x in its interior.
     """
@@ -113,7 +123,22 @@ def _conic_pair(rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[Any, 
         rng.uniform(0.5, 2, turn.shape) * (np.eye(q)[0] + sign * u) for sign in (1, -1)
     )
     x, s = first * (turn != 1) + second * (turn == 2), first * (turn == 1) + second * (turn != 2)
-    return x, s, int((turn == 0).sum() + q * (turn == 2).sum())
+    centre = np.broadcast_to(np.eye(q)[0], shape)
+    return x, s, centre, int((turn == 0).sum() + q * (turn == 2).sum())
+
+
+def _nonsymmetric_pair(rng: np.random.Generator, count: int, alpha: Any = None) -> tuple[Any, ...]:
+    """Likewise for exponential cones, or for power cones."""
+    t, one, turn = rng.uniform(-2, 2, count), np.ones(count), np.arange(count)[:, None] % 3
+    if alpha is None:
+        ray, normal, centre = [t, one, np.exp(t)], [-one, t - 1, np.exp(-t)], [-one, one, one]
+    else:
+        x, y, z = np.exp((1 - alpha) * t), np.exp(-alpha * t), rng.choice([-1, 1], count)
+        ray, normal, centre = [x, y, z], [alpha / x, (1 - alpha) / y, -z], [one, one, 0 * t]
+    x, s = (rng.uniform(0.5, 2, (count, 1)) * np.stack(v, 1) for v in (ray, normal))
+    centre = np.stack(centre, 1)
+    x, s = x * (turn != 1) + centre * (turn == 2), s * (turn != 2) + centre * (turn == 1)
+    return x, s, centre, int((turn == 0).sum() + 3 * (turn == 2).sum())
 
 
 def planted(seed: int, shape: Shape, outcome: str = "optimal", small: float = 1.0) -> Planted:
@@ -126,6 +151,10 @@ def planted(seed: int, shape: Shape, outcome: str = "optimal", small: float = 1.
     binding = np.arange(shape.inequalities) % 2 == 0
     X, S, identity = [], [], []
     conic = [_conic_pair(rng, block) for block in shape.cones]
+    if shape.exponential:
+        conic.append(_nonsymmetric_pair(rng, shape.exponential))
+    if shape.alpha:
+        conic.append(_nonsymmetric_pair(rng, len(shape.alpha), np.array(shape.alpha)))
     room = m + binding.sum() - sum(used for *_, used in conic)
     for size, rank in zip(shape.sizes, _ranks(shape, room), strict=True):
         n = int(abs(size))
@@ -136,10 +165,10 @@ def planted(seed: int, shape: Shape, outcome: str = "optimal", small: float = 1.
         S.append(_with_spectrum(basis, values * (np.arange(n) >= rank)))
         identity.append(_with_spectrum(basis, np.ones(n)))
     A = [_random(rng, size, rows) for size in shape.sizes]
-    for x, s, _ in conic:
+    for x, s, centre, _ in conic:
         X.append(x)
         S.append(s)
-        identity.append(np.broadcast_to(np.eye(x.shape[-1])[0], x.shape))
+        identity.append(centre)
         A.append(rng.standard_normal((rows, *x.shape)))
     B = rng.standard_normal((rows, shape.free)) * (np.arange(rows) < m)[:, None]
     y = np.concatenate([rng.standard_normal(m), -rng.uniform(0.5, 2, len(binding)) * binding])
@@ -191,7 +220,7 @@ def disguised(p: Planted, how: str, seed: int) -> Planted:
         return _with_rows(p, order, np.concatenate([factors, np.ones(len(rows))]))
     C, A = [], []
     for k, (cost, a) in enumerate(zip(p.C, p.A, strict=True)):
-        if k >= len(p.shape.sizes):  # a second-order cone can only be scaled as a whole
+        if k >= len(p.shape.sizes):  # a cone of vectors can only be scaled as a whole
             factor = 10 ** (rng.uniform(-3, 3, (*cost.shape[:-1], 1)) * (how == "congruent"))
             C.append(cost * factor)
             A.append(a * factor)

@@ -23,6 +23,11 @@ SHAPES = [
     Shape((3, -2), 12, inequalities=2, free=1, cones=((4, 3), (7,))),
     Shape((), 20, sparse=True, cones=((6, 4), (40,), (2,))),
 ]
+MIXED = [
+    Shape((), 4, exponential=2, alpha=(0.5,)),
+    Shape((3, -2), 14, inequalities=2, free=1, cones=((2, 3),), exponential=3, alpha=(0.2, 0.9)),
+    Shape((2j, 4), 45, free=3, sparse=True, cones=((7,),), exponential=12, alpha=(0.03, 0.6) * 4),
+]
 EXPECTED = {np.inf: Status.PRIMAL_INFEASIBLE, -np.inf: Status.DUAL_INFEASIBLE}
 
 
@@ -68,15 +73,17 @@ def native_verdict(p: Planted) -> str:
     return verdict(p, jax.device_get(jaxsdp.solve(p.problem())))
 
 
-def trials(count: int, scaled: int) -> Iterator[tuple[str, int, str]]:
+def trials(count: int, mixed: int, scaled: int) -> Iterator[tuple[str, int, str]]:
     """Each problem's kind, seed and verdict."""
     kinds = [*DISGUISES, "infeasible", "unbounded"]
-    for seed in range(count):
-        kind, shape = kinds[seed % len(kinds)], SHAPES[seed % len(SHAPES)]
-        if kind in DISGUISES:
-            yield kind, seed, native_verdict(disguised(planted(seed, shape), kind, seed))
-        else:
-            yield kind, seed, native_verdict(planted(seed, shape, kind))
+    for shapes, label, total in ((SHAPES, "", count), (MIXED, ", every cone", mixed)):
+        for seed in range(total):
+            kind, shape = kinds[seed % len(kinds)], shapes[seed % len(shapes)]
+            if kind in DISGUISES:
+                p = disguised(planted(seed, shape), kind, seed)
+            else:
+                p = planted(seed, shape, kind)
+            yield kind + label, seed, native_verdict(p)
     for kind, make in scales.KINDS.items():
         for seed in range(scaled):
             p = make(seed, 10.0 ** (seed % 25 - 12))
@@ -88,11 +95,12 @@ def trials(count: int, scaled: int) -> Iterator[tuple[str, int, str]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--count", type=int, default=10_000, help="problems in disguise")
+    parser.add_argument("--mixed", type=int, default=2000, help="likewise, with every cone")
     parser.add_argument("--scaled", type=int, default=100, help="of each misleading kind")
     args = parser.parse_args()
     common.configure(args)
     counts: dict[str, Counter[str]] = defaultdict(Counter)
-    for kind, seed, found in trials(args.count, args.scaled):
+    for kind, seed, found in trials(args.count, args.mixed, args.scaled):
         counts[kind][found] += 1
         if found in ("undecided", "WRONG"):
             print(f"seed {seed}, {kind}: {found}", flush=True)

@@ -3,7 +3,7 @@
 from jaxsdp._api import stored as _stored
 from jaxsdp._api.centers import Center as Center
 from jaxsdp._api.centers import analytic_center, target_map, weighted_center
-from jaxsdp._api.cones import SecondOrder
+from jaxsdp._api.cones import Exponential, Power, SecondOrder
 from jaxsdp._api.lmi import LmiSolution as LmiSolution
 from jaxsdp._api.lmi import solve_lmi
 from jaxsdp._api.parallel import parallel_map
@@ -12,6 +12,7 @@ from jaxsdp._api.solution import Solution
 from jaxsdp._api.solve import solve
 from jaxsdp._driver.report import History as History
 from jaxsdp._driver.status import Status
+from jaxsdp._files.cbf import read_cbf
 from jaxsdp._files.sdpa import read_sdpa
 from jaxsdp._files.sedumi import read_sedumi
 from jaxsdp._files.write import write_sdpa
@@ -25,7 +26,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DikinNewton",
+    "Exponential",
     "LongStep",
+    "Power",
     "Problem",
     "SecondOrder",
     "SelfRegular",
@@ -36,6 +39,7 @@ __all__ = [
     "WideNeighborhood",
     "analytic_center",
     "parallel_map",
+    "read_cbf",
     "read_sdpa",
     "read_sedumi",
     "solve",

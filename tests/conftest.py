@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from helpers import UNOPTIMISED
 
 import jaxsdp
 from jaxsdp._runtime import internals
@@ -15,6 +16,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is nearly all of the suite's time. Tests in subprocesses use the optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+with pytest.MonkeyPatch.context() as patch:
+    patch.setenv("XLA_FLAGS", UNOPTIMISED["XLA_FLAGS"])
+    jax.jit(lambda: None).lower().compile()  # XLA reads its flags once
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -30,6 +34,11 @@ def _folder(variable, default):
 def sdplib():
     folder = _folder("JAXSDP_SDPLIB", SHARED / "sdplib")
     return lambda name: jaxsdp.read_sdpa(folder / f"{name}.dat-s")
+
+
+@pytest.fixture
+def cblib():
+    return _folder("JAXSDP_CBLIB", SHARED / "cblib")
 
 
 @pytest.fixture

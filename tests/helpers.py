@@ -5,13 +5,18 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.checks import certificate_error, largest_error
 from jaxsdp import Problem, Status
 
 ROOT = Path(__file__).parents[1]
-UNOPTIMISED = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+# XLA's older code generator needs half the time. The run on the newest JAX tests the other one.
+UNOPTIMISED = {
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "",
+}
 
 
 @contextlib.contextmanager
@@ -48,6 +53,16 @@ def assert_proves(problem, solution, status):
     assert solution.status == status
     assert solution.value == (np.inf if primal else -np.inf)
     assert certificate_error(problem, solution, primal) <= 1e-6
+
+
+def assert_same_derivatives(found, exact, points, second_order=False):
+    def derivatives(f):
+        first = [f, jax.jacfwd(f), jax.jacrev(f)]
+        every = first + [jax.hessian(lambda x: jnp.sin(f(x)).sum())] * second_order
+        return jax.jit(jax.vmap(lambda x: [g(x) for g in every]))(points)
+
+    for x, expected in zip(derivatives(found), derivatives(exact), strict=True):
+        np.testing.assert_allclose(x, expected, atol=1e-8)
 
 
 def python(*args, timeout=240, variables=None, **options):

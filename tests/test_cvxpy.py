@@ -73,10 +73,8 @@ def test_complex_quadratic_model_matches_clarabel_and_compiles_once(rng, capfd, 
     assert "gap error" in capfd.readouterr().out
 
 
-def test_other_cones_and_options_are_refused_by_name():
+def test_integers_and_other_options_are_refused_by_name():
     x = cp.Variable()
-    with pytest.raises(cp.SolverError, match="exponential"):
-        cp.Problem(cp.Minimize(cp.exp(x))).solve(solver=JaxSDP())
     with pytest.raises(cp.SolverError, match="integer"):
         cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True)))).solve(solver=JaxSDP())
     with pytest.raises(ValueError, match="no option 'speed'"):

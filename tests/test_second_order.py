@@ -6,23 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import assert_proves, assert_solves
+from helpers import assert_proves, assert_same_derivatives, assert_solves
 
 from benchmarks.problems import Shape, planted
 from jaxsdp import Problem, SecondOrder, Status, analytic_center, solve
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
 MIXED = Shape((2,), 8, inequalities=1, free=1, cones=((3, 3), (4,)))
-
-
-def assert_same_derivatives(found, exact, points, second_order=False):
-    def derivatives(f):
-        first = [f, jax.jacfwd(f), jax.jacrev(f)]
-        every = first + [jax.hessian(lambda x: jnp.sin(f(x)).sum())] * second_order
-        return jax.jit(jax.vmap(lambda x: [g(x) for g in every]))(points)
-
-    for x, expected in zip(derivatives(found), derivatives(exact), strict=True):
-        np.testing.assert_allclose(x, expected, atol=1e-8)
 
 
 def test_projection_on_a_ball():
@@ -143,7 +133,7 @@ def test_cvxpy_keeps_norms_as_cones(rng):
     ("C", "cones", "message"),
     [
         ([np.ones(3), np.ones(3)], SecondOrder(), "block structure of C"),
-        (np.ones(3), SecondOrder, r"must be jaxsdp.SecondOrder\(\) or None"),
+        (np.ones(3), SecondOrder, r"must be jaxsdp.SecondOrder\(\), .* or None"),
         (np.ones((2, 2, 3)), SecondOrder(), r"expected \(q,\) or \(k, q\)"),
         (np.ones(3) * 1j, SecondOrder(), "must be real"),
     ],

@@ -59,8 +59,7 @@ def weighted_center(problem: Problem, W: Any) -> Center:
     """The strictly feasible primal-dual point that `target_map` sends to `W`.
 
     Args:
-        problem: Strictly feasible on both sides, with no quadratic term, inequalities or
-            second-order cones.
+        problem: Strictly feasible on both sides, with no quadratic term, inequalities or `cones`.
         W: Positive definite blocks, in the structure and shapes of `C`.
 
     Returns:
@@ -74,9 +73,7 @@ def weighted_center(problem: Problem, W: Any) -> Center:
     """
     p = checks.check(problem)
     if p.quadratic is not None or p.P is not None or p.G is not None or any(p.cones):
-        raise ValueError(
-            "weighted_center takes no quadratic term, inequalities or second-order cones."
-        )
+        raise ValueError("weighted_center takes no quadratic term, inequalities or `cones`.")
     weights = checks.like_blocks(W, "W", p.tree, p.C)
     for w in weights:
         if (

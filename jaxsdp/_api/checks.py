@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._api import sparse
-from jaxsdp._api.cones import SecondOrder, Stack
+from jaxsdp._api.cones import KINDS, Exponential, Power, SecondOrder
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.sparse import Sparse
 from jaxsdp._runtime.concrete import concrete
@@ -124,13 +124,14 @@ def named_blocks(tree: Any, name: str, like: Any = None) -> tuple[list[tuple[str
 def _declared(cones: Any, named: list[tuple[str, Any]]) -> list[Any]:
     if cones is None:
         return [None] * len(named)
-    paths = jax.tree.leaves_with_path(
-        cones, lambda x: x is None or isinstance(x, SecondOrder | Stack)
-    )
+    paths = jax.tree.leaves_with_path(cones, lambda x: x is None or type(x) in KINDS)
     entries = {jax.tree_util.keystr(path): x for path, x in paths}
     for path, x in entries.items():
-        if x is not None and not isinstance(x, SecondOrder | Stack):
-            raise ValueError(f"cones{path} must be jaxsdp.SecondOrder() or None, not {x!r}.")
+        if x is not None and type(x) not in KINDS:
+            raise ValueError(
+                f"cones{path} must be jaxsdp.SecondOrder(), Exponential(), Power(alpha) or None, "
+                f"not {x!r}."
+            )
     if [f"C{path}" for path in entries] != [name for name, _ in named]:
         raise ValueError(
             f"cones must have the block structure of C, with None where a block's shape decides: "
@@ -146,6 +147,17 @@ def _cost(name: str, x: Any, cone: Any) -> Any:
             raise ValueError(
                 f"{name} has shape {x.shape}, expected (q,) or (k, q) for second-order cones."
                 + _VMAP_HINT * (x.ndim > 2)
+            )
+        if isinstance(cone, Exponential | Power) and (
+            x.ndim > 2 or x.shape[-1:] != (3,) or not x.size
+        ):
+            raise ValueError(
+                f"{name} has shape {x.shape}, expected (3,) or (k, 3) for "
+                f"{KINDS[type(cone)]} cones." + _VMAP_HINT * (x.ndim > 2)
+            )
+        if isinstance(cone, Power) and np.size(cone.alpha) not in (1, x.size // 3):
+            raise ValueError(
+                f"{name} holds {x.size // 3} power cones, and alpha has {len(cone.alpha)} entries."
             )
         return x
     if x.ndim not in (1, 2) or len(set(x.shape)) != 1 or not x.size:

@@ -35,6 +35,17 @@ def _scalar(x: Any, name: str, zero_allowed: bool) -> Any:
     return x
 
 
+def _smoothing(mu: Any, p: Checked) -> list[Any]:
+    """One number for all, or one for each block and then 0 for the inequalities' slacks."""
+    if not isinstance(mu, list | tuple | dict):
+        return [_scalar(mu, "mu", zero_allowed=True)[None]]
+    named = checks.named_blocks(
+        jax.tree.map(lambda x: x if hasattr(x, "shape") else np.asarray(x), mu), "mu", p.tree
+    )[0]
+    own = [_scalar(x, name, zero_allowed=True)[None] for name, x in named]
+    return own + [np.zeros(1)] * (p.G is not None)
+
+
 def _needs(p: Checked) -> list[tuple[float, str]]:
     sizes, dense = [], 0
     for C, A, cone in zip(p.C, p.A, p.cones, strict=True):
@@ -135,8 +146,8 @@ def plan(
     if max_iter is not None and (not isinstance(max_iter, numbers.Integral) or max_iter < 0):
         raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
     tol = _scalar(_DEFAULT_TOL[precision] if tol is None else tol, "tol", zero_allowed=False)
-    mu = _scalar(mu, "mu", zero_allowed=True)
     p = checks.check(problem)
+    mu = _smoothing(mu, p)
     if p.quadratic is not None:
         chosen.check_quadratic()
     _refuse_if_too_large(needs := _needs(p))
@@ -145,8 +156,10 @@ def plan(
         types = precision_of(p, np.dtype(precision))
         structure, function, inputs = standard_form(p, types, not chosen.embeds)
         _refuse_if_too_large([*needs, budget.newton_needs(structure)])
-        if not isinstance(mu, np.ndarray) or mu > 0:
-            inputs = inputs._replace(mu=types.operand([mu]))
+        cone = Layout(structure).cone
+        chosen = chosen.suited_to(cone)
+        if any(not isinstance(x, np.ndarray) or x.any() for x in mu):
+            inputs = inputs._replace(mu=types.operand(mu))
         start = None if initial is None else _initial(initial, p, structure, types)
         direction = None if change is None else standard_form(checks.check(change), types, True)[2]
         leaves, operands = jax.tree.flatten(
@@ -157,9 +170,7 @@ def plan(
             function,
             operands,
             chosen,
-            chosen.iteration_limit(Layout(structure).cone.degree)
-            if max_iter is None
-            else int(max_iter),
+            chosen.iteration_limit(cone.degree) if max_iter is None else int(max_iter),
             None if polish is None else bool(polish),
             table,
             bool(history),

@@ -36,8 +36,8 @@ class Problem:
         inequalities: `(G, h)`, with `G` like `A` and `h` of shape `(p,)`. `h = inf` is no bound.
         free: `(c, B)` or `(c, B, P)`, of shapes `(k,)`, `(m, k)` and `(k, k)`. `P` is positive
             semidefinite. `B` and `P` may be sparse.
-        cones: The structure of `C`, with `SecondOrder()` for each block of second-order cones, and
-            None for each block whose shape decides.
+        cones: The structure of `C`, with `SecondOrder()`, `Exponential()` or `Power(alpha)` for
+            each block of such cones, and None for each block whose shape decides.
 
     Example:
         >>> problem = jaxsdp.Problem(np.diag([2.0, 3.0]), A=np.eye(2)[None], b=np.ones(1))

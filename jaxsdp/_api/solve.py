@@ -35,6 +35,8 @@ def solve(
             The default is 1e-8, or 1e-4 with `precision="float32"`.
         max_iter: The default suits the method.
         mu: Above 0, return the point of the central path with `X S = mu I`. May be traced.
+            With one number a block, in the structure of `C`, each block's `log det` is subtracted
+            from the objective with that weight. `value` leaves those terms out.
         initial: A warm start: an earlier `Solution`, or a point `(X, y, S)`.
         polish: Finish with Newton steps that take `X` from an error near `sqrt(tol)` to rounding
             level. By default only a solve that is being differentiated is polished.

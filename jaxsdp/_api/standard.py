@@ -12,7 +12,7 @@ import scipy.sparse
 
 from jaxsdp._api import checks, sparse
 from jaxsdp._api.checks import Checked
-from jaxsdp._api.cones import SecondOrder
+from jaxsdp._api.cones import KINDS, Power
 from jaxsdp._api.precision import Precision
 from jaxsdp._api.sparse import Sparse
 from jaxsdp._model import real_form
@@ -47,8 +47,8 @@ def _is_complex(x: Any) -> bool:
 
 
 def _kind(C: Any, stacks: Sequence[Any], cone: Any) -> Any:
-    if isinstance(cone, SecondOrder):
-        return "second-order"
+    if cone:
+        return KINDS[type(cone)]
     if C.ndim == 1:
         return "nonnegative"
     return "hermitian" if any(map(_is_complex, [C, *stacks])) else "real"
@@ -125,7 +125,9 @@ def standard_form(
     for index, C in enumerate(p.C):
         stacks = [_compact(p.A[index])] + ([] if p.G is None else [_compact(p.G[index])])
         dense = not any(isinstance(x, Sparse) for x in stacks)
-        block = Block(tuple(C.shape), _kind(C, stacks, p.cones[index]), dense)
+        cone = p.cones[index]
+        alpha = np.broadcast_to(cone.alpha, C.size // 3).tolist() if isinstance(cone, Power) else []
+        block = Block(tuple(C.shape), _kind(C, stacks, cone), dense, tuple(alpha))
         costs += flat_blocks([C], [block], precision, dual=True)
         if dense:
             flat = flat_blocks(stacks, [block] * 2, precision, dual=True)

@@ -18,12 +18,9 @@ import numpy as np
 from jaxsdp._api.plan import plan
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
-from jaxsdp._cli import plot
+from jaxsdp._cli import formats, plot
 from jaxsdp._driver.report import History, Table
 from jaxsdp._driver.status import Status, with_sides_swapped
-from jaxsdp._files.sdpa import read_sdpa
-from jaxsdp._files.sedumi import read_sedumi
-from jaxsdp._files.write import check_solution_size, write_solution
 from jaxsdp._methods.registry import METHODS
 from jaxsdp._runtime import cache
 
@@ -45,11 +42,11 @@ def _parser() -> argparse.ArgumentParser:
     codes = ", ".join(f"{code} {status.name.lower()}" for status, code in EXIT_CODES.items())
     solve = parser.add_subparsers(dest="command", required=True).add_parser(
         "solve",
-        help="solve an SDPA or SeDuMi file",
+        help="solve an SDPA, SeDuMi or CBF file",
         description="Signs, and which side is primal, are the file's own.",
         epilog=f"Exit codes: {codes}, {INTERRUPTED} interrupted.",
     )
-    solve.add_argument("file", help="an SDPA file, or a SeDuMi file ending in .mat")
+    solve.add_argument("file", help="SeDuMi if it ends in .mat, CBF in .cbf, and else SDPA")
     solve.add_argument("--method", choices=METHODS, default="mehrotra")
     solve.add_argument("--tol", type=float, help="bound on the six DIMACS errors (default 1e-8)")
     solve.add_argument("--max-iter", type=int, metavar="N")
@@ -119,20 +116,17 @@ def _run(args: argparse.Namespace) -> int:
         _check_output(path, args.file)
     if args.plot:
         plot.check(args.plot)
-    table = Table(sdpa=not args.file.lower().endswith((".mat", ".mat.gz")))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        problem = read_sdpa(args.file) if table.sdpa else read_sedumi(args.file, native=True)
+        problem, table, write = formats.opened(args.file, bool(args.out))
     for warning in caught:
         print(f"jaxsdp: warning: {warning.message}", file=sys.stderr)
-    if args.out:
-        check_solution_size(problem)
     # The compiled loop cannot be interrupted, so it runs beside a thread that can.
     solution, seconds = ThreadPoolExecutor(1).submit(_solve, problem, args, table).result()
-    status = Status(int(with_sides_swapped(solution.status) if table.sdpa else solution.status))
-    _report(solution, status, -1 if table.sdpa else 1, seconds, args.json)
+    status = Status(int(with_sides_swapped(solution.status) if table.swapped else solution.status))
+    _report(solution, status, table.sign, seconds, args.json)
     if args.out:
-        write_solution(args.out, solution, problem.cones)
+        write(args.out, solution)
     if args.plot and solution.history:
         plot.draw(
             args.plot,

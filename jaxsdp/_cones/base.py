@@ -1,15 +1,17 @@
 """What the solver asks of a cone.
 
-A cone here is a stack of like pieces, each the squares of a Euclidean Jordan algebra whose inner
-product is the plain sum of products. An *element* is an array shaped (..., pieces, lanes). Its
-*eigenvalues* are shaped (rank, pieces, lanes). Its *diagonal* is shaped (indices, pieces, lanes),
-with one number for each part that can be scaled alone without changing the cone. For the product
-of cones, each of these is a `Blocks` of such arrays, and `rows` is the whole of A.
+A cone here is a stack of like pieces with a barrier F, under the plain sum of products. An
+*element* is an array shaped (..., pieces, lanes). Its *eigenvalues* are shaped (rank, pieces,
+lanes). Its *diagonal* is shaped (indices, pieces, lanes), with one number for each part that can be
+scaled alone without changing the cone. X lies in the cone and S in its dual. The *central path* is
+where S = -mu grad F(X), which for matrices is X S = mu I. `mu` is one number a piece, or None for
+0. For the product of cones, each of these is a `Blocks` of such arrays, and `rows` is all of A.
 """
 
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -19,7 +21,7 @@ T = TypeVar("T")
 
 
 class Frame(Protocol[T]):
-    """A linear map R that keeps the cone, with a basis of eigenvectors at its source.
+    """A linear map R, with a basis of eigenvectors at its source.
 
     For matrices, `into` is R'Z R and `out_of` is R Z R'. A frame is a pytree.
     """
@@ -68,35 +70,57 @@ class Linearised(Protocol[T]):
     """The complementarity equation at an iterate, as a predictor and its corrector need it."""
 
     scaling: Scaling[T]
-    inverse: T  # of S
+    inverse: T  # of S: the X that would be central with it, for mu = 1
     of_residual: T  # H of the dual residual
 
-    def second_order(self, dX: T, dy: Array, dS: T, centre: Any) -> tuple[T, Deferred | None]:
-        """For a predictor to X S = `centre`: the term that it left out, minus a deferred term."""
+    def second_order(
+        self, dX: T, dy: Array | None, dS: T, centre: Any
+    ) -> tuple[T, Deferred | None]:
+        """For a predictor to mu = `centre`: the term that it left out, minus a deferred term.
+
+        Given dy, it may take dS to be the dual residual minus A*(dy).
+        """
+
+
+class Split(NamedTuple):
+    """A point of the central path, or of its limit, as a function of Z = X - S.
+
+    In the orthogonal frame V, a change of Z is shared by X and -S in the ratio of
+    `pairs(x, add)` to `pairs(s, add)`.
+    """
+
+    X: Any
+    S: Any
+    V: Any
+    x: Any
+    s: Any
+    margin: Any  # like x; where it is near zero, X has a kink
+
+
+class Tangent(NamedTuple):
+    """The central path's equation, differentiated: `apply(dX, dS)` is `drift` times dmu.
+
+    For dX = dS, it multiplies by `pairs(x + s, mean)` in the frame of the `Split`.
+    """
+
+    apply: Callable[[Any, Any], Any]
+    drift: Any
 
 
 class Cone(abc.ABC, Generic[T]):
     rank: int  # the most eigenvalues that one piece has
     degree: int  # how many they have together
+    nonsymmetric: tuple[str, ...] = ()  # the names of the cones in it that are not self-dual
     # The share of the way to the boundary that the default method goes, on short and on full steps.
     fractions = 0.9, 0.999
 
-    # The algebra.
-
     @abc.abstractmethod
-    def identity(self, like: T) -> T: ...
+    def identity(self, like: T) -> T:
+        """The point that is central with itself, for mu = 1."""
 
     def symmetric(self, Z: T) -> T:
         """The nearest element to an array of the same shape."""
         return Z
-
-    @abc.abstractmethod
-    def jordan(self, X: T, S: T) -> T:
-        """The Jordan product. Derivatives go through it, so it is a plain polynomial."""
-
-    def product(self, X: T, S: T) -> T:
-        """X S, of which the Jordan product is the symmetric part."""
-        return self.jordan(X, S)
 
     # Scalings that keep the cone.
 
@@ -107,6 +131,10 @@ class Cone(abc.ABC, Generic[T]):
     @abc.abstractmethod
     def congruence(self, d: T) -> T:
         """The entrywise factors that multiply the diagonal by d^2."""
+
+    @abc.abstractmethod
+    def envelope(self, X: T) -> T:
+        """The sizes against which the entries of X are judged, if it is in the cone or its dual."""
 
     # The interior.
 
@@ -120,36 +148,49 @@ class Cone(abc.ABC, Generic[T]):
 
     @abc.abstractmethod
     def reach(self, factors: Any, dX: T, dS: T, careful: bool) -> Array:
-        """(2, lanes): about how far X and S can go along those steps, up to `FAR`."""
-
-    @abc.abstractmethod
-    def nesterov_todd(self, factors: Any) -> tuple[Frame[T], T]:
-        """The frame and the eigenvalues v with `into(S) = diagonal(v)` and `compose(v) = X`."""
+        """(2, lanes): about how far X and S can go along those steps, if that is less than 1.1."""
 
     @abc.abstractmethod
     def linearised(self, factors: Any, X: T, S: T, rows: Any, residual: T) -> Linearised[T]:
         """In the direction that suits this cone best."""
 
     @abc.abstractmethod
-    def inverse(self, X: T) -> T: ...
+    def curved(self, factors: Any, residual: T, q: T) -> Linearised[T]:
+        """Like `linearised`, but its `scaling` is inv(inv(H) + q), for one q a piece."""
 
-    # Eigenvalues. They give the projection on the cone and its derivative, and the papers' methods.
+    def least_product(self, X: T, S: T) -> Array | float:
+        """Per lane, about the least eigenvalue of X S, for cones that must keep it from falling."""
+        return math.inf
+
+    @abc.abstractmethod
+    def inward(self, X: T, S: T, mu: Array) -> T:
+        """What to add to both sides of a solution, to raise each of its products by about mu."""
+
+    @abc.abstractmethod
+    def off_centre(self, X: T, S: T, mu: T) -> T:
+        """X S - mu I, or its like: an array whose norm is the distance from the central path."""
+
+    # The projection and its derivative.
 
     @abc.abstractmethod
     def unit_frame(self, like: T) -> Frame[T]: ...
-
-    @abc.abstractmethod
-    def eigen(self, Z: T, guess: Frame[T] | None = None) -> tuple[T, Frame[T]]:
-        """The eigenvalues, and an orthogonal frame in which they compose Z."""
 
     @abc.abstractmethod
     def pairs(self, values: T, f: Callable[[Array, Array], Array]) -> T:
         """The weights E[i, j] = f(values[i], values[j]), for a symmetric f."""
 
     @abc.abstractmethod
-    def products(self, X: T, S: T) -> T:
-        """The eigenvalues of X S. Some are NaN or not positive unless both are in the interior."""
+    def split(self, X: T, S: T, mu: T | None, guess: Frame[T]) -> Split:
+        """Put a pair that is near the path on it. For mu = 0, X becomes the projection of X - S."""
 
     @abc.abstractmethod
-    def damped(self, frame: Frame[T], q: T) -> tuple[Frame[T], T]:
-        """The frame and weights of inv(inv(H) + q), for H = out_of(into(.)) and one q a piece."""
+    def smoothed(self, x: T, s: T, mu: T | None, least: Array) -> tuple[T, T]:
+        """The x and s of a `Split`, as if its mu were at `least` that."""
+
+    def rebuilt(self, S: T, V: Frame[T], x: T, s: T, mu: T | None) -> T:
+        """The S of a `Split`, made to be in its cone even where X is far larger."""
+        return S
+
+    @abc.abstractmethod
+    def tangent(self, X: T, S: T, mu: T | None) -> Tangent:
+        """At a point of the path. Derivatives of higher order go through it."""

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone
 from jaxsdp._cones.scalings import Framed
+from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg.boundary import FAR
 from jaxsdp._operators.base import VectorRows
 
@@ -49,11 +49,11 @@ class _Ratio:
         self.scaling = Framed(Stretch(jnp.ones((), X.dtype)), X * self.inverse)
         self.of_residual = self.scaling.apply(residual)
 
-    def second_order(self, dX: Array, dy: Array, dS: Array, centre: Any) -> tuple[Array, None]:
+    def second_order(self, dX: Array, dy: Any, dS: Array, centre: Any) -> tuple[Array, None]:
         return dX * dS * self.inverse, None
 
 
-class Nonnegative(Cone[Array]):
+class Nonnegative(SymmetricCone):
     rank = 1
 
     def __init__(self, pieces: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone, Deferred, Frame, Linearised, Scaling
+from jaxsdp._cones.base import Cone, Deferred, Frame, Linearised, Scaling, Split, Tangent
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._operators.base import Constraints
 from jaxsdp._runtime.loops import add_up
@@ -64,14 +64,14 @@ class _Scalings(NamedTuple):
 
 
 class _Linearised:
-    def __init__(self, parts: Iterable[Linearised[Array]], A: Constraints) -> None:
-        self._parts, self._A = list(parts), A
+    def __init__(self, parts: Iterable[Linearised[Array]], rows: Sequence[Any]) -> None:
+        self._parts, self._rows = list(parts), rows
         self.scaling = _Scalings([part.scaling for part in self._parts])
         self.inverse = Blocks(part.inverse for part in self._parts)
         self.of_residual = Blocks(part.of_residual for part in self._parts)
 
     def second_order(
-        self, dX: Blocks, dy: Array, dS: Blocks, centre: Blocks | None
+        self, dX: Blocks, dy: Array | None, dS: Blocks, centre: Blocks | None
     ) -> tuple[Blocks, Deferred | None]:
         parts = self._parts
         found = _each(parts, "second_order", dX, [dy] * len(parts), dS, _or_nones(centre, parts))
@@ -82,7 +82,7 @@ class _Linearised:
         def with_lift(y: Array) -> Blocks:
             return Blocks(
                 term.with_lift(y) if term else part.scaling.lift(rows, y)
-                for term, part, rows in zip(deferred, parts, self._A.groups, strict=True)
+                for term, part, rows in zip(deferred, parts, self._rows, strict=True)
             )
 
         return Blocks(formed), Deferred(add_up(term.image for term in deferred if term), with_lift)
@@ -94,6 +94,10 @@ class Product(Cone[Blocks]):
         self.rank = max(cone.rank for cone in self.cones)
         self.degree = sum(cone.degree for cone in self.cones)
         self.fractions = min(cone.fractions for cone in self.cones)
+        self.nonsymmetric = tuple(sorted({x for cone in self.cones for x in cone.nonsymmetric}))
+
+    def _same(self, x: Any) -> list[Any]:
+        return [x] * len(self.cones)
 
     def identity(self, like: Blocks) -> Blocks:
         return _each(self.cones, "identity", like)
@@ -101,17 +105,14 @@ class Product(Cone[Blocks]):
     def symmetric(self, Z: Blocks) -> Blocks:
         return _each(self.cones, "symmetric", Z)
 
-    def jordan(self, X: Blocks, S: Blocks) -> Blocks:
-        return _each(self.cones, "jordan", X, S)
-
-    def product(self, X: Blocks, S: Blocks) -> Blocks:
-        return _each(self.cones, "product", X, S)
-
     def diagonal(self, X: Blocks) -> Blocks:
         return _each(self.cones, "diagonal", X)
 
     def congruence(self, d: Blocks) -> Blocks:
         return _each(self.cones, "congruence", d)
+
+    def envelope(self, X: Blocks) -> Blocks:
+        return _each(self.cones, "envelope", X)
 
     def factor(self, X: Blocks, S: Blocks) -> tuple[Any, ...]:
         return tuple(_each(self.cones, "factor", X, S))
@@ -120,30 +121,56 @@ class Product(Cone[Blocks]):
         return functools.reduce(jnp.logical_and, _each(self.cones, "inside", factors))
 
     def reach(self, factors: Any, dX: Blocks, dS: Blocks, careful: bool) -> Array:
-        reaches = _each(self.cones, "reach", factors, dX, dS, [careful] * len(self.cones))
+        reaches = _each(self.cones, "reach", factors, dX, dS, self._same(careful))
         return functools.reduce(jnp.minimum, reaches)
+
+    def linearised(self, factors: Any, X: Blocks, S: Blocks, rows: Any, residual: Blocks) -> Any:
+        parts = _each(self.cones, "linearised", factors, X, S, rows.groups, residual)
+        return _Linearised(parts, rows.groups)
+
+    def curved(self, factors: Any, residual: Blocks, q: Blocks) -> Any:
+        return _Linearised(_each(self.cones, "curved", factors, residual, q), self._same(None))
+
+    def least_product(self, X: Blocks, S: Blocks) -> Array:
+        return functools.reduce(jnp.minimum, _each(self.cones, "least_product", X, S))
+
+    def inward(self, X: Blocks, S: Blocks, mu: Array) -> Blocks:
+        return _each(self.cones, "inward", X, S, self._same(mu))
+
+    def off_centre(self, X: Blocks, S: Blocks, mu: Blocks) -> Blocks:
+        return _each(self.cones, "off_centre", X, S, mu)
+
+    def unit_frame(self, like: Blocks) -> Frames:
+        return Frames(tuple(_each(self.cones, "unit_frame", like)))
+
+    def pairs(self, values: Blocks, f: Callable[[Array, Array], Array]) -> Blocks:
+        return _each(self.cones, "pairs", values, self._same(f))
+
+    def split(self, X: Blocks, S: Blocks, mu: Blocks | None, guess: Any) -> Split:
+        splits = _each(self.cones, "split", X, S, mu or self._same(None), guess.parts)
+        joined = Split(*map(Blocks, zip(*splits, strict=True)))
+        return joined._replace(V=Frames(tuple(joined.V)))
+
+    def smoothed(self, x: Blocks, s: Blocks, mu: Blocks | None, least: Array) -> Any:
+        found = _each(self.cones, "smoothed", x, s, mu or self._same(None), self._same(least))
+        return tuple(map(Blocks, zip(*found, strict=True)))
+
+    def rebuilt(self, S: Blocks, V: Any, x: Blocks, s: Blocks, mu: Blocks | None) -> Blocks:
+        return _each(self.cones, "rebuilt", S, V.parts, x, s, mu or self._same(None))
+
+    def tangent(self, X: Blocks, S: Blocks, mu: Blocks | None) -> Tangent:
+        parts = _each(self.cones, "tangent", X, S, mu or self._same(None))
+        return Tangent(functools.partial(_each, parts, "apply"), Blocks(t.drift for t in parts))
+
+    # The rest is for the papers' methods, and needs a `SymmetricCone` in every place.
 
     def nesterov_todd(self, factors: Any) -> tuple[Frames, Blocks]:
         frames, v = zip(*_each(self.cones, "nesterov_todd", factors), strict=True)
         return Frames(frames), Blocks(v)
 
-    def linearised(self, factors: Any, X: Blocks, S: Blocks, rows: Any, residual: Blocks) -> Any:
-        parts = _each(self.cones, "linearised", factors, X, S, rows.groups, residual)
-        return _Linearised(parts, rows)
-
-    def inverse(self, X: Blocks) -> Blocks:
-        return _each(self.cones, "inverse", X)
-
-    def unit_frame(self, like: Blocks) -> Frames:
-        return Frames(tuple(_each(self.cones, "unit_frame", like)))
-
-    def eigen(self, Z: Blocks, guess: Any = None) -> tuple[Blocks, Frames]:
-        guesses = _or_nones(guess and guess.parts, self.cones)
-        values, frames = zip(*_each(self.cones, "eigen", Z, guesses), strict=True)
+    def eigen(self, Z: Blocks) -> tuple[Blocks, Frames]:
+        values, frames = zip(*_each(self.cones, "eigen", Z), strict=True)
         return Blocks(values), Frames(frames)
-
-    def pairs(self, values: Blocks, f: Callable[[Array, Array], Array]) -> Blocks:
-        return _each(self.cones, "pairs", values, [f] * len(self.cones))
 
     def products(self, X: Blocks, S: Blocks) -> Blocks:
         return _each(self.cones, "products", X, S)

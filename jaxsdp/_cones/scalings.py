@@ -1,14 +1,12 @@
-"""The search directions that every cone has, because it has frames."""
+"""The search directions that come from frames."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone, Frame
+from jaxsdp._cones.base import Frame
 
 
 class Framed(NamedTuple):
@@ -29,20 +27,20 @@ class Framed(NamedTuple):
 
 
 class NesterovTodd:
-    """The complementarity equation in the frame where X = S = diag(v).
+    """The complementarity equation of a symmetric cone, in the frame where X = S = diag(v).
 
     Its scaling can absorb a `curvature` q, which stands in for a quadratic term.
     """
 
-    def __init__(self, cone: Cone[Any], factors: Any, residual: Any, curvature: Any = None) -> None:
+    def __init__(self, cone: Any, factors: Any, residual: Any, curvature: Any = None) -> None:
         self._cone, (self._frame, self._v) = cone, cone.nesterov_todd(factors)
         self.scaling = Framed(self._frame, None)
-        self.inverse = self._frame.compose(jax.tree.map(jnp.reciprocal, self._v))
+        self.inverse = self._frame.compose(1 / self._v)
         self.of_residual = self.scaling.apply(residual)
         if curvature is not None:
             self.scaling = Framed(*cone.damped(self._frame, curvature))
 
-    def second_order(self, dX: Any, dy: Array, dS: Any, centre: Any) -> tuple[Any, None]:
+    def second_order(self, dX: Any, dy: Any, dS: Any, centre: Any) -> tuple[Any, None]:
         cone, frame, v = self._cone, self._frame, self._v
         dS = frame.into(dS)
         dX = frame.diagonal(-v if centre is None else centre / v - v) - dS

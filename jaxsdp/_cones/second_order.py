@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone
 from jaxsdp._cones.scalings import NesterovTodd
+from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg.boundary import FAR
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._operators.base import VectorRows
@@ -103,7 +103,7 @@ def _schur(rows: VectorRows, axis: Array, E: Array, *extra: tuple[Array, Array])
     head = _head(axis)
     terms = [(head + axis, (E[0] - E[2]) / 2), (head - axis, (E[1] - E[2]) / 2), *extra]
     vectors, weights = map(jnp.stack, zip(*terms, strict=True))
-    return rows.gram(E[2:], alone=False) + rows.outer(vectors, weights)
+    return rows.gram(E[2:], alone=False) + rows.outer(vectors, weights, () if extra else (1, -1))
 
 
 class _Factor(NamedTuple):
@@ -126,7 +126,7 @@ def _least_relative(factor: _Factor, step: Array) -> Array:
     return (head - norm(_tail(step - x * ((head + step[0]) / (x[0] + 1))))) / factor.root
 
 
-class SecondOrder(Cone[Array]):
+class SecondOrder(SymmetricCone):
     rank = 2
     fractions = 0.8, 0.99  # nearer to the boundary, the last iterations lose their accuracy
 

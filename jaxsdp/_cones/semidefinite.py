@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.base import Cone, Deferred
+from jaxsdp._cones.base import Deferred
+from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.boundary import step_to_boundary
 from jaxsdp._linalg.dense import Cholesky, cholesky, product
@@ -84,10 +85,12 @@ class _Hkm:
         return rows.schur(self._X, self.inverse)
 
     def second_order(
-        self, dX: Array, dy: Array, dS: Array, centre: Any
+        self, dX: Array, dy: Array | None, dS: Array, centre: Any
     ) -> tuple[Array, Deferred | None]:
-        """sym(dX dS inv(S)), where dS is the dual residual minus A*(dy)."""
+        """sym(dX dS inv(S))."""
         rows, inverse = self._rows, self.inverse
+        if dy is None:
+            return sym(product(dX, product(dS, inverse))), None
         if not rows.is_thin:
             return sym(product(dX, self._half - rows.adjoint_times(dy, inverse))), None
         formed = lax.cond(
@@ -112,7 +115,7 @@ def _side(factors: list[Cholesky], index: int) -> Cholesky:
     return jax.tree.map(lambda P: P[:, :, index], factors[index])
 
 
-class Semidefinite(Cone[Array]):
+class Semidefinite(SymmetricCone):
     def __init__(self, order: int, pieces: int) -> None:
         self.rank, self.degree = order, order * pieces
 

@@ -1,7 +1,7 @@
 """Implicit differentiation of the optimality conditions.
 
-Both rules call themselves, so higher orders are right. The conditions are polynomial in the point
-and the data; the frozen eigenvectors appear only inside the linear solve.
+Both rules call themselves, so higher orders are right. The conditions are smooth in the point and
+the data; the frozen eigenvectors appear only inside the linear solve.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._cones.base import Tangent
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._derivative.polish import Linearisation
 from jaxsdp._linalg.blocks import Blocks
@@ -51,21 +52,21 @@ def _point(w: _Vector, tau: float) -> Point:
     return Point(w.first, w.rows, w.last, w.free, scalar, scalar)
 
 
-def _conditions(sdp: Sdp, w: _Vector) -> _Vector:
+def _conditions(sdp: Sdp, w: _Vector, path: Tangent) -> _Vector:
     """The conditions, without the term X S, which does not depend on the data."""
     r = sdp.residuals(_point(w, 1))
-    centre = w.first.zeros() if sdp.mu is None else sdp.identity * sdp.centre()
+    centre = w.first.zeros() if sdp.mu is None else path.drift * sdp.centre
     return _Vector(r.dual, r.primal, r.free, centre)
 
 
-def _jacobian(sdp: Sdp, w: _Vector, d: _Vector) -> _Vector:
-    """Minus the derivative of the conditions at w, along d."""
+def _jacobian(sdp: Sdp, path: Tangent, d: _Vector) -> _Vector:
+    """Minus the derivative of the conditions, along d."""
     dual = sdp.A.adjoint(d.rows) + d.last
     return _Vector(
         dual if sdp.Q is None else dual - sdp.Q(d.first),
         sdp.masked(sdp.primal_map(d.first, d.free)),
         sdp.free_map(d.rows, d.free) if sdp.has_free else d.free,
-        sdp.cone.jordan(d.first, w.last) + sdp.cone.jordan(w.first, d.last),
+        path.apply(d.first, d.last),
     )
 
 
@@ -130,9 +131,10 @@ def differentiable_solution(
     @point.defjvp
     def _(primals: Any, tangents: Any) -> tuple[_Vector, _Vector]:
         w, sdp = point(*primals), build(*primals)
-        _, change = jax.jvp(lambda data: _conditions(build(data), w), primals, tangents)
+        path = sdp.cone.tangent(w.first, w.last, sdp.centre)
+        _, change = jax.jvp(lambda data: _conditions(build(data), w, path), primals, tangents)
         flat = lax.custom_linear_solve(
-            on_flat(lambda d: _jacobian(sdp, w, d)),
+            on_flat(lambda d: _jacobian(sdp, path, d)),
             jnp.where(solved, pack(change), 0),
             lambda _, r: on_flat(inverse.solve)(r),
             lambda _, c: on_flat(inverse.transposed)(c),

@@ -29,7 +29,7 @@ def _ridge(like: Array) -> float:
 
 
 class Linearisation(NamedTuple):
-    """The factored conditions at the X and S with eigenvalues x and s in the frame V."""
+    """The factored conditions at a `Split`."""
 
     V: Frames
     x: Blocks
@@ -69,7 +69,7 @@ class Polished(NamedTuple):
 
 
 class _State(NamedTuple):
-    trial: Point  # its X holds X - S
+    trial: Point
     best: Point
     least: Array
     active: Array
@@ -78,32 +78,15 @@ class _State(NamedTuple):
     finished: Array
 
 
-def _split(sdp: Sdp, values: Blocks, least: Array | None = None) -> tuple[Blocks, Blocks]:
-    """x and s with x - s = values, and x s = mu or at `least` that."""
-    if sdp.mu is None and least is None:
-        return values.map(lambda z: jnp.maximum(z, 0)), values.map(lambda z: jnp.maximum(-z, 0))
-    mu = values.zeros() if sdp.mu is None else sdp.centre()
-    mu = mu if least is None else mu.map(lambda mu: jnp.maximum(mu, least))
-    large = values.map(lambda z, mu: (jnp.abs(z) + jnp.sqrt(z * z + 4 * mu)) / 2, mu)
-    small = large.map(lambda large, mu: mu / jnp.where(large > 0, large, 1), mu)
-    positive = values.map(lambda z: z > 0)
-    return positive.map(jnp.where, large, small), positive.map(jnp.where, small, large)
-
-
-def _kinks(at: Linearisation) -> Blocks:
-    """One where x and s are both zero."""
-    return (at.x + at.s).map(lambda z: (z < 1e3 * jnp.finfo(z.dtype).eps ** 0.75).astype(z.dtype))
-
-
-def _crosses_a_kink(sdp: Sdp, at: Linearisation, dZ: Blocks) -> Array:
+def _crosses_a_kink(sdp: Sdp, at: Linearisation, kinks: Blocks, dZ: Blocks) -> Array:
     """For the change dZ of X - S along the `_test_direction`."""
     if sdp.change is None:
-        return _kinks(at).sum() > 0
-    moved = at.V.weighted(sdp.cone.pairs(_kinks(at), jnp.maximum), at.V.into(dZ))
+        return kinks.sum() > 0
+    moved = at.V.weighted(sdp.cone.pairs(kinks, jnp.maximum), at.V.into(dZ))
     return moved.norm() > jnp.finfo(sdp.b.dtype).eps ** 0.4 * dZ.norm()
 
 
-def _test_direction(sdp: Sdp, at: Linearisation, point: Point) -> Residuals:
+def _test_direction(sdp: Sdp, kinks: Blocks, point: Point) -> Residuals:
     """A generic change of C, which has a solution exactly when X is unique.
 
     At a kink X has no derivative in C. It may still have one along the data that can `change`.
@@ -112,23 +95,22 @@ def _test_direction(sdp: Sdp, at: Linearisation, point: Point) -> Residuals:
     if sdp.change is None:
         return generic
     own = sdp.change.residuals(point._replace(S=point.S.zeros()))
-    return select(_kinks(at).sum() > 0, own, generic)
+    return select(kinks.sum() > 0, own, generic)
 
 
 def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
     """Polish `start`, whose tau is 1, in the active lanes. Without `move`, only linearise it."""
-    eps = float(jnp.finfo(sdp.b.dtype).eps)
+    eps, cone, mu = float(jnp.finfo(sdp.b.dtype).eps), sdp.cone, sdp.centre
     tiny_mu = start.X.inner(start.S) / sdp.cone.degree if move else None
 
     def newton_step(state: _State) -> _State:
         trial = state.trial
-        values, V = sdp.cone.eigen(trial.X, state.result.linearisation.V)
-        x, s = _split(sdp, values)
-        X = V.compose(x)
-        point = trial._replace(X=X, S=X - trial.X)
+        X, S, V, x, s, margin = cone.split(trial.X, trial.S, mu, state.result.linearisation.V)
+        kinks = margin.map(lambda z: (z < 1e3 * eps**0.75).astype(z.dtype))
+        point = trial._replace(X=X, S=S)
         r = sdp.residuals(point)
         size = r.norm()
-        rounding = eps * jnp.sqrt(1 + values.inner(values) + dot(point.y, point.y))
+        rounding = eps * jnp.sqrt(1 + (X - S).inner(X - S) + dot(point.y, point.y))
 
         improved = size < state.least
         converged = size <= 6 * rounding
@@ -143,30 +125,29 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none.
         exact = size <= 1e4 * rounding
         if tiny_mu is not None:
-            x, s = _split(sdp, values, jnp.where(active | exact, 0, tiny_mu))
+            x, s = cone.smoothed(x, s, mu, jnp.where(active | exact, 0, tiny_mu))
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
         M = linearisation.system(sdp).scaling.schur(sdp.A)
         linearisation = linearisation._replace(
             schur=factor_schur(sdp, M, least_shift(size), _ridge(size))
         )
         # A finished lane finds out whether it has a derivative.
-        r = select(active, r, _test_direction(sdp, linearisation, point))
+        r = select(active, r, _test_direction(sdp, kinks, point))
         dX, dy, du, left = linearisation.solve(sdp, -r.dual, r.primal, r.free, eps**0.25)
         dS = r.dual - sdp.A.adjoint(dy)
         dS = dS if sdp.Q is None else dS + sdp.Q(dX)
-        moved = trial._replace(X=trial.X + dX - dS, y=trial.y + dy, u=trial.u + du)
+        moved = trial._replace(X=X + dX, S=S + dS, y=trial.y + dy, u=trial.u + du)
 
-        kink = _crosses_a_kink(sdp, linearisation, dX - dS)
+        kink = _crosses_a_kink(sdp, linearisation, kinks, dX - dS)
         result = Polished(point, linearisation, exact, (left <= eps**0.25) & ~kink)
         return _State(
             select(active, moved, best), best, least, active, state.steps + 1, result, at_best.all()
         )
 
-    first = start._replace(X=start.X - start.S, S=start.S.zeros())
     blank = Polished(start, blank_linearisation(sdp), active, active)
     state = _State(
-        first,
-        first,
+        start,
+        start,
         jnp.full_like(start.tau, jnp.inf),
         active,
         jnp.int32(0),
@@ -176,7 +157,6 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
     result = lax.while_loop(
         lambda s: ~s.finished & (s.steps <= _MAX_STEPS + 1), newton_step, state
     ).result
-    # Rebuilt from its own eigenvalues, S is semidefinite even where X is far larger.
     V, x, s, _ = result.linearisation
-    S = V.compose(_split(sdp, x - s)[1])
+    S = cone.rebuilt(result.point.S, V, x, s, mu)
     return result._replace(point=result.point._replace(S=S))

@@ -9,7 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Deferred, Scaling
+from jaxsdp._cones.base import Deferred, Linearised, Scaling
+from jaxsdp._cones.product import Product
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
 from jaxsdp._model.equilibrate import Scales
@@ -31,6 +32,17 @@ class Iterate:
     row_weights: Array  # in a norm with these weights
     scales: Scales  # in which the solution is expected to have size one
     warm: bool  # the run may have begun at a point that the user gave
+
+    def linearised(self) -> Linearised[Blocks]:
+        sdp, p = self.sdp, self.point
+        if sdp.curvature is None:
+            return sdp.cone.linearised(self.factors, p.X, p.S, sdp.A, self.residuals.dual)
+        return sdp.cone.curved(self.factors, self.residuals.dual, sdp.curvature)
+
+    def has_arrived(self, mu: Array) -> Array:
+        """Whether a method in the embedding, now at mu, should turn to the smoothed solution."""
+        assert self.sdp.mu is not None
+        return mu <= 10 * self.sdp.mu.max(0) * self.point.tau**2
 
     def system(self, scaling: Scaling[Blocks]) -> NewtonSystem:
         schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, scales=self.scales)
@@ -67,18 +79,18 @@ class Iterate:
         zero = jnp.zeros_like(self.gap)
         return Point(solved.dX, solved.dy, dS, solved.du, zero, zero)
 
-    def embedded(self, fixed: Point, scaling_step: Point, wanted: Array) -> Point:
+    def embedded(self, fixed: Point, scaling_step: Point, wanted: Array, surplus: Any = 0) -> Point:
         """Let tau move, as the self-dual embedding asks.
 
-        `fixed` is a `direction` whose rate is the share by which it shrinks the gap, with `wanted`
-        for the change of tau kappa. `scaling_step` is `direction(-2 X, 1)`.
+        `fixed` is a `direction`, with `wanted` for the change of tau kappa. It shrinks the gap at
+        its rate, but for a `surplus`. `scaling_step` is `direction(-2 X, 1)`.
         """
         p, r = self.point, self.residuals
 
         def pairing(d: Point) -> Array:
             return d.X.inner(r.dual) + dot(d.u, r.free) - dot(d.y, r.primal)
 
-        growth = pairing(fixed) / (self.gap + p.tau * p.kappa - pairing(scaling_step))
+        growth = (pairing(fixed) + surplus) / (self.gap + p.tau * p.kappa - pairing(scaling_step))
         d = fixed.moved(scaling_step, growth, growth).moved(p, growth, growth)
         return d._replace(kappa=wanted / p.tau - growth * p.kappa)
 
@@ -106,6 +118,15 @@ class Method(abc.ABC):
 
     def iteration_limit(self, order: int) -> int:
         return 200
+
+    def suited_to(self, cone: Product) -> Method:
+        """The form of this method that solves problems on that cone."""
+        if cone.nonsymmetric:
+            raise ValueError(
+                f"The method {self.name!r} is defined for symmetric cones, and this problem has "
+                f"{' and '.join(cone.nonsymmetric)} cones. Use 'mehrotra'."
+            )
+        return self
 
     def check_quadratic(self) -> None:  # noqa: B027
         """Raise if the method does not solve problems with a quadratic term."""

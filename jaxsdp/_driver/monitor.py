@@ -47,11 +47,12 @@ def figures(sdp: Sdp, p: Point, residuals: Residuals) -> Figures:
     linear, gap = sdp.linear_objectives(p), p.X.inner(p.S)
     value, dual_value = sdp.objectives(p, linear)
     distance, wanted = gap / p.tau**2, jnp.zeros_like(gap)
-    if sdp.mu is not None:
-        centre = sdp.identity * sdp.centre()
-        off_centre = (sdp.cone.product(p.X, p.S) / p.tau**2 - centre).norm()
-        distance = jnp.where(sdp.mu > 0, off_centre * math.sqrt(sdp.cone.degree), distance)
-        wanted = centre.inner(sdp.identity)
+    if (centre := sdp.centre) is not None:
+        off_centre = sdp.cone.off_centre(p.X, p.S, centre * p.tau**2)
+        off_centre = off_centre.map(lambda E, mu: jnp.where(mu > 0, E, 0), centre).norm()
+        rest = (p.X * centre.map(lambda mu: mu <= 0)).inner(p.S)
+        distance = (off_centre * math.sqrt(sdp.cone.degree) + rest) / p.tau**2
+        wanted = (sdp.identity * centre).inner(sdp.identity)
     gaps = jnp.stack([value - dual_value - wanted, distance])
     gains = jnp.stack([linear[1], -linear[0]])
     return Figures(residuals, p.tau, jnp.stack([value, dual_value]), gaps, gap, gains)

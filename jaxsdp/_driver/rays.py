@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._driver.monitor import Figures
-from jaxsdp._driver.sizes import envelope, index_peaks
+from jaxsdp._driver.sizes import index_peaks
 from jaxsdp._linalg.blocks import Blocks, largest
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._model.equilibrate import Scales
@@ -59,12 +59,12 @@ def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
     y = jnp.where(jnp.abs(p.y / scales.rows) > share * largest(p.y / scales.rows), p.y, 0)
     terms, diagonal = sizes.adjoint(jnp.abs(y)), cone.diagonal(p.X)
     S = p.S * cone.congruence(terms.map(lambda t, d: 1.0 * (index_peaks(t, d) > 0), diagonal))
-    dual = [*(sdp.A.adjoint(y) + S).map(misses, terms + envelope(cone, S))]
+    dual = [*(sdp.A.adjoint(y) + S).map(misses, terms + cone.envelope(S))]
 
     diagonal, u = diagonal / (scales.columns * scales.columns), jnp.abs(p.u / scales.free)
     least = share * jnp.maximum(diagonal.largest(), largest(u))
     X = p.X * cone.congruence(Blocks(1.0 * (d > least) for d in diagonal))
-    u, bound = jnp.where(u > least, p.u, 0), envelope(cone, X) + X.zeros()
+    u, bound = jnp.where(u > least, p.u, 0), cone.envelope(X) + X.zeros()
     rows = sizes.apply(bound)
     primal: list[Array] = []
     if sdp.has_free:

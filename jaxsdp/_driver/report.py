@@ -50,16 +50,18 @@ def stored(history: History, row: History, index: Array, active: Array) -> Histo
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Prints one line per iteration. With `sdpa`, in that format's terms: sides swapped."""
+    """Prints one line per iteration. A file may have the sides `swapped`, and its own `sign`."""
 
-    sdpa: bool = False
+    swapped: bool = False
+    sign: int = 1
 
     def in_own_terms(self, row: History) -> History:
-        if not self.sdpa:
+        row = row._replace(value=self.sign * row.value, dual_value=self.sign * row.dual_value)
+        if not self.swapped:
             return row
         return row._replace(
-            value=-row.dual_value,
-            dual_value=-row.value,
+            value=row.dual_value,
+            dual_value=row.value,
             primal_error=row.dual_error,
             dual_error=row.primal_error,
             primal_step=row.dual_step,

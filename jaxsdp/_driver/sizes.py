@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.product import Product
 from jaxsdp._driver.monitor import Figures, Weights
 from jaxsdp._linalg.blocks import Blocks, largest, select
 from jaxsdp._linalg.dense import dot
@@ -41,11 +40,6 @@ def _least_scale(data: Sequence[Array], multipliers: Sequence[Array], gap: Array
     noise = _NOISE * jnp.finfo(gap.dtype).eps * binding
     inverse_least = _peak([jnp.where(x > noise, 1 / x, 0) for x in data])
     return _peak([jnp.where(x * inverse_least <= SPREAD, x, 0) for x in data])
-
-
-def envelope(cone: Product, X: Blocks) -> Blocks:
-    """A bound on the entries of an X in the cone."""
-    return cone.congruence(cone.diagonal(X).map(lambda d: jnp.sqrt(jnp.abs(d))))
 
 
 def index_peaks(C: Array, diagonal: Array) -> Array:
@@ -79,8 +73,8 @@ class Sizes:
         )
 
         entries, rows = (
-            self._A.adjoint(y) + envelope(sdp.cone, point.S),
-            self._A.apply(envelope(sdp.cone, X) + X.zeros()),
+            self._A.adjoint(y) + sdp.cone.envelope(point.S),
+            self._A.apply(sdp.cone.envelope(X) + X.zeros()),
         )
         self.primal_terms, self.dual_terms = C.inner(X.map(jnp.abs)) + dot(c, u), dot(b, y)
         self.value_is_zero = (least_b == 0) | (least_c == 0)
@@ -105,7 +99,7 @@ class Sizes:
     def _value_size(self, f: Figures) -> Array:
         cancelled = _CANCELLED * jnp.minimum(self.primal_terms, self.dual_terms)
         size = jnp.abs(f.values).min(0) + cancelled
-        return size if self.sdp.mu is None else size + self.sdp.mu
+        return size if self.sdp.mu is None else size + self.sdp.mu.max(0)
 
     def _share(self, tol: Array) -> Array:
         """The share of a row's terms that their rounding amounts to, over the allowed error."""

@@ -29,7 +29,7 @@ def cold(sdp: Sdp, large: Array | bool = False) -> Point:
     primal = primal * jnp.where(large, 10 ** (digits / 7.5), 1)
     dual = dual * jnp.where(large, 10 ** (digits / 3), min(max(n / 10, 1) ** 2, 100))
     if sdp.mu is not None:
-        growth = jnp.maximum(sdp.mu / (primal * dual), 1) ** 0.5
+        growth = jnp.maximum(sdp.mu.max(0) / (primal * dual), 1) ** 0.5
         primal, dual = primal * growth, dual * growth
     y, u = jnp.zeros_like(sdp.b), jnp.zeros_like(sdp.c)
     return Point(identity * primal, y, identity * dual, u, one, primal * dual)
@@ -95,8 +95,6 @@ def warm(sdp: Sdp, given: Point) -> Point:
         given = given._replace(X=given.X + idle * mean, S=given.S + idle)
     distance = sdp.residuals(given).norm()
     mu = 0.1 * distance + 10 * jnp.finfo(distance.dtype).eps
-    # Near a solution X + S has their common eigenvectors, so this raises each product by about mu.
-    both = given.X + given.S + sdp.identity * jnp.sqrt(mu)
-    lift = sdp.cone.inverse(both) * mu
+    lift = sdp.cone.inward(given.X, given.S, mu)
     X, S = given.X + lift, given.S + lift
     return given._replace(X=X, S=S, kappa=X.inner(S) / sdp.cone.degree)

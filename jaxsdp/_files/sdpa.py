@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.sparse import Sparse
-from jaxsdp._files.sdpa_syntax import Malformed, Table, parse
+from jaxsdp._files.numbers import Malformed
+from jaxsdp._files.sdpa_syntax import Table, parse
 from jaxsdp._files.text import PathLike, read_text
 from jaxsdp._model.structure import Frozen
 

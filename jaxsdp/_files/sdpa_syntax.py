@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsdp._files.numbers import EXPONENT, Malformed, number, whole
 from jaxsdp._model import budget
 
 _SEPARATORS = str.maketrans(",;(){}[]\t\f\v\xa0\ufeff\u2212", " " * 13 + "-")
 _COMMENT = re.compile(r'[*"#%][^\n]*')
 _SECTION = re.compile(r"^[ \t]*\*([A-Z][A-Z0-9_]+)[ \t]*$", re.MULTILINE)
 _NUMBER_START = re.compile(r"[-+]?(\.?[0-9]|(nan|inf|infinity)$)", re.IGNORECASE)
-_EXPONENT = str.maketrans("dDqQiI", "eeeejj")
-_BARE_EXPONENT = re.compile(r"([-+]?[0-9]*\.[0-9]*)([-+][0-9]{3})")  # Fortran's 1.0-100
-
-
-class Malformed(Exception):
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(f"line {line}: {cause}")
 
 
 class Table(NamedTuple):
@@ -32,33 +25,6 @@ class Table(NamedTuple):
     places: np.ndarray
     values: np.ndarray
     lines: np.ndarray
-
-
-def _number(word: str, line: int) -> complex | float:
-    value: complex | float | None = None
-    if word.isascii() and "_" not in word:
-        bare = _BARE_EXPONENT.fullmatch(word)
-        for kind, text in (
-            (float, word),
-            (complex, "e".join(bare.groups()) if bare else word.translate(_EXPONENT)),
-        ):
-            try:
-                value = kind(text)
-                break
-            except ValueError:
-                continue
-    if value is None:
-        raise Malformed(line, f"{word[:30]!r} is not a number")
-    if not (math.isfinite(value.real) and math.isfinite(value.imag)):
-        raise Malformed(line, f"{word[:30]!r} is not a finite number")
-    return value if value.imag else value.real
-
-
-def _whole(word: str, line: int, what: str) -> int:
-    value = _number(word, line)
-    if isinstance(value, complex) or value != int(value):
-        raise Malformed(line, f"{what} must be a whole number, not {word[:30]!r}")
-    return int(min(max(value, -1e18), 1e18))
 
 
 class _Header:
@@ -98,7 +64,7 @@ def _header(header: _Header) -> tuple[np.ndarray, list[int]]:
     counts = []
     for what, least in (("the number of constraints", 0), ("the number of blocks", 1)):
         word, line = header.take(1, what)[0]
-        counts.append(_whole(word, line, what))
+        counts.append(whole(word, line, what))
         if counts[-1] < least:
             raise Malformed(line, f"{what} must be at least {least}, not {word}")
         needs = budget.solver_needs(counts[0], [-sum(counts[1:])])
@@ -106,14 +72,14 @@ def _header(header: _Header) -> tuple[np.ndarray, list[int]]:
             raise Malformed(line, f"the problem is {reason}")
     m, count = counts
     sizes = [
-        _whole(word, line, "a block size") for word, line in header.take(count, "the block sizes")
+        whole(word, line, "a block size") for word, line in header.take(count, "the block sizes")
     ]
     if 0 in sizes:
         raise Malformed(header.line, "a block has size 0")
     if reason := budget.shortage(budget.solver_needs(m, sizes)):
         raise Malformed(header.line, f"the problem is {reason}")
     header.end_line(f"the {count} block sizes")
-    objective = np.array([_number(*pair) for pair in header.take(m, "the objective")])
+    objective = np.array([number(*pair) for pair in header.take(m, "the objective")])
     if np.iscomplexobj(objective):
         raise Malformed(header.line, "the objective must be real")
     header.end_line(f"the {m} of the objective")
@@ -135,7 +101,7 @@ def _quick_entries(lines: list[str]) -> np.ndarray | None:
 def _sparse_entries(lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     table = _quick_entries(lines) if lines else np.zeros((0, 5))
     if table is None:
-        table = _quick_entries("\n".join(lines).translate(_EXPONENT).split("\n"))
+        table = _quick_entries("\n".join(lines).translate(EXPONENT).split("\n"))
     if table is not None:
         return table[:, :4].astype(np.int64), table[:, 4]
     index, values = [], []
@@ -152,11 +118,11 @@ def _sparse_entries(lines: list[str], numbers: np.ndarray) -> tuple[np.ndarray, 
             [
                 int(w)
                 if w.isascii() and w.isdigit() and len(w) < 18
-                else _whole(w, line, "an index")
+                else whole(w, line, "an index")
                 for w in words[:4]
             ]
         )
-        values.append(_number(words[4], line))
+        values.append(number(words[4], line))
     return np.array(index), np.array(values)
 
 
@@ -166,7 +132,7 @@ def _dense_entries(
     lines = np.repeat(numbers, [len(words) for words in rows])
     words = [word for row in rows for word in row]
     values = np.array(
-        [_number(word, line) for word, line in zip(words, lines.tolist(), strict=True)]
+        [number(word, line) for word, line in zip(words, lines.tolist(), strict=True)]
     )
     places = []
     for block, n in enumerate(sizes, 1):

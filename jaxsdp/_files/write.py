@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._api import checks
+from jaxsdp._api.cones import Exponential, Power
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.sparse import Sparse, as_sparse
@@ -71,7 +72,7 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
     An existing file is replaced only once the new one is complete.
 
     Raises:
-        ValueError: The problem is malformed, or has a quadratic term.
+        ValueError: The problem is malformed, or has a quadratic term or a nonsymmetric cone.
 
     Example:
         >>> import tempfile
@@ -84,6 +85,8 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
     p = checks.check(problem)
     if p.quadratic is not None or p.P is not None:
         raise ValueError("The SDPA format cannot hold a quadratic term.")
+    if any(isinstance(cone, Exponential | Power) for cone in p.cones):
+        raise ValueError("The SDPA format cannot hold exponential or power cones.")
     active = np.flatnonzero(p.h < np.inf)
     m, bounds = len(p.b), len(active)
     blocks: list[tuple[tuple[int, ...], list[Any]]] = []
@@ -130,8 +133,15 @@ def write_solution(path: PathLike, solution: Solution, cones: Sequence[Any] | No
         S += _arrows(s.shape, [s[None]]) if cone else [(s.shape, [s[None]])]
         X += map(block_of, np.atleast_2d(x)) if cone else [x]
     X += [np.asarray(solution.u)] if len(solution.u) else []
-    lines = [" ".join(repr(-x) for x in np.asarray(solution.y, float).tolist())]
-    for matrix, blocks in enumerate([S, [(x.shape, [x[None]]) for x in X]], 1):
+    write_variables(path, -np.asarray(solution.y, float), X, S)
+
+
+def write_variables(
+    path: PathLike, x: np.ndarray, X: Sequence[np.ndarray], S: Sequence[Any] = ()
+) -> None:
+    """CSDP's format: the numbers x on one line, and the matrices X as the blocks of matrix 2."""
+    lines = [" ".join(map(repr, x.tolist()))]
+    for matrix, blocks in enumerate([S, [(M.shape, [M[None]]) for M in X]], 1):
         for number, (shape, stacks) in enumerate(blocks, 1):
             lines += _lines(number, shape, matrix, *stacks)
     _write(path, lines)

@@ -13,8 +13,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.scalings import NesterovTodd
+from jaxsdp._cones.product import Product
 from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._methods.self_dual import SelfDual
 from jaxsdp._model.sdp import Point
 
 _ROUNDING = 20
@@ -39,13 +40,6 @@ def _reach(it: Iterate, d: Point, careful: bool) -> tuple[Array, Array]:
     return (jnp.minimum(primal, dual),) * 2 if it.sdp.is_quadratic else (primal, dual)
 
 
-def _linearised(it: Iterate) -> Any:
-    sdp, p = it.sdp, it.point
-    if sdp.Q is None:
-        return sdp.cone.linearised(it.factors, p.X, p.S, sdp.A, it.residuals.dual)
-    return NesterovTodd(sdp.cone, it.factors, it.residuals.dual, sdp.curvature)
-
-
 def _centring(it: Iterate, affine: Point) -> tuple[Array, Array]:
     """The share of the gap that the corrector keeps, and the products X S that it aims at."""
     sdp, p = it.sdp, it.point
@@ -53,8 +47,8 @@ def _centring(it: Iterate, affine: Point) -> tuple[Array, Array]:
     shorter = jnp.minimum(primal, dual)
     left, excess = (p.X + affine.X * primal).inner(p.S + affine.S * dual) / it.gap, it.gap
     if sdp.mu is not None:
-        left = jnp.where(sdp.mu > 0, 1 - shorter, left)
-        excess = jnp.maximum(it.gap - (sdp.identity * sdp.centre()).inner(sdp.identity), 0)
+        left = jnp.where(sdp.mu.max(0) > 0, 1 - shorter, left)
+        excess = sdp.excess(p)
     # The square of what is left of the gap, and nearly its cube after a full step.
     left = jnp.clip(left, 0, 1)
     sigma = left * left * (1 - (1 - left) * jnp.maximum(3 * shorter**2 - 2, 0))
@@ -75,11 +69,14 @@ class Mehrotra(Method):
     measure: ClassVar[str] = "centring parameter"
     embeds: ClassVar[bool] = False
 
+    def suited_to(self, cone: Product) -> Method:
+        return SelfDual() if cone.nonsymmetric else self
+
     def step(self, it: Iterate, memory: Any) -> Step:
         X, it = it.point.X, _sparing_rounding(it)
-        centre = None if it.sdp.mu is None else it.sdp.centre()
+        centre = it.sdp.centre
         # Factor.
-        terms = _linearised(it)
+        terms = it.linearised()
         system = it.system(terms.scaling)
         # Predict.
         aim = -X if centre is None else terms.inverse * centre - X

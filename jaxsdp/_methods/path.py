@@ -101,9 +101,12 @@ class PathMethod(Method):
         if it.warm or it.sdp.mu is not None:
             # Damped Newton steps centre a given start, and end a smoothed solve.
             detour, taken = frame.direction(frame.mu - frame.lam), ~started
-            if it.sdp.mu is not None:
-                arrived = frame.mu <= 10 * it.sdp.mu * it.point.tau**2
-                detour = select(arrived, frame.newton_to(it.sdp.centre()), detour)
+            if (centre := it.sdp.centre) is not None:
+                # Blocks with a far smaller mu than others approach it by a digit at a time.
+                level = it.sdp.excess(it.point) / (10 * frame.n * it.point.tau**2)
+                target = centre.map(lambda mu: jnp.maximum(mu, level))
+                arrived = it.has_arrived(frame.mu)
+                detour = select(arrived, frame.newton_to(target), detour)
                 taken |= arrived
             damped = jnp.minimum(1, _CENTRING_FRACTION * longest_step(frame.relative_steps(detour)))
             d, alpha = select(taken, (detour, damped), (d, alpha))

@@ -56,7 +56,7 @@ def is_valid(layout: Layout, inputs: Inputs[Array]) -> Array:
     inputs = inputs._replace(b=jnp.where(_inactive(layout, inputs.b), 0, inputs.b))
     checks = [jnp.isfinite(x).all(tuple(range(x.ndim - 1))) for x in jax.tree.leaves(inputs)]
     if inputs.mu is not None:
-        checks.append(inputs.mu >= 0)
+        checks.append((inputs.mu >= 0).all(0))
     return functools.reduce(jnp.logical_and, checks)
 
 

@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 
 
 def kept_columns(part: Gram, kept_from: int, structure: Structure) -> np.ndarray:
-    allowed = len(part.signs) == 1 or (len(part.signs) == 2 and structure.orders_weights)
+    allowed = bool(part.signs) and (min(part.signs) > 0 or structure.orders_weights)
     return (part.columns.counts >= kept_from) & allowed
 
 

@@ -23,10 +23,11 @@ _DISTINCT_ORDERS = 4  # each costs a copy of the program, so more are padded to 
 _LADDER = np.array([1, 4, 8, 12, 20, 32, 48, 64])
 _VECTOR_LADDER = 4 ** np.arange(1, 16)
 _VECTOR_DENSITY = 0.1
+_VECTOR_CONES = "second-order", "exponential", "power"
 
 
 class _Pieces(NamedTuple):
-    """Independent cones: matrices or their parts, second-order cones and single numbers."""
+    """Independent cones: matrices or their parts, cones of vectors and single numbers."""
 
     block: np.ndarray
     order: np.ndarray
@@ -42,9 +43,11 @@ class Group:
     where a matrix would have (i, i).
     """
 
-    cone: Literal["semidefinite", "second-order", "nonnegative"]
+    cone: Literal["semidefinite", "second-order", "nonnegative", "exponential", "power"]
     kernel: Literal["dense", "densified", "stacked", "large", "sparse"]
     members: np.ndarray  # (order, pieces), with -1 for padding
+    block: np.ndarray  # that each piece is from
+    alpha: np.ndarray  # of power cones
     base: np.ndarray
     dense_base: np.ndarray  # like `base`, among the blocks with dense constraints
     stride: np.ndarray
@@ -89,7 +92,7 @@ def _pieces(structure: Structure) -> _Pieces:
     for index, block in enumerate(structure.blocks):
         if index in parts:
             label = parts[index].arrays[0]
-        elif block.kind == "second-order":
+        elif block.kind in _VECTOR_CONES:
             label = np.arange(block.order) // block.shape[-1]
         else:
             label = np.arange(block.order) * (block.kind == "nonnegative")
@@ -148,6 +151,9 @@ def _unstacked(structure: Structure) -> Structure:
 
 @functools.lru_cache(maxsize=64)
 def groups(structure: Structure) -> tuple[Group, ...]:
+    origin = np.repeat(
+        np.arange(len(structure.blocks)), [len(b.unstacked()) for b in structure.blocks]
+    )
     structure = _unstacked(structure)
     blocks, m, pieces = structure.blocks, structure.m, _pieces(structure)
     order = np.array([b.order for b in blocks])
@@ -171,6 +177,11 @@ def groups(structure: Structure) -> tuple[Group, ...]:
     low, high = np.sort([rank_of[start[owner] + i], rank_of[start[owner] + j]], 0)
     row_counts = np.bincount(np.unique(piece * m + row) // m, minlength=len(pieces.order))
     entry_counts = np.bincount(piece, minlength=len(pieces.order))
+
+    alpha = np.zeros(len(pieces.order))
+    alpha[np.array([b.kind == "power" for b in blocks])[pieces.block]] = [
+        a for b in blocks for a in b.alpha
+    ]
 
     def build(cone: Any, kernel: Any, chosen: np.ndarray, n: int) -> Group:
         rank, block = np.arange(n)[:, None], pieces.block[chosen]
@@ -196,6 +207,8 @@ def groups(structure: Structure) -> tuple[Group, ...]:
             cone,
             kernel,
             np.where(rank < pieces.order[chosen], members, -1),
+            origin[block],
+            alpha[chosen],
             structure.offsets[block],
             dense_offsets[block],
             stride[block],
@@ -207,18 +220,21 @@ def groups(structure: Structure) -> tuple[Group, ...]:
             targets,
         )
 
-    # A piece with one index is a nonnegative number, whatever block it came from.
-    is_vector = np.array([b.kind == "second-order" for b in blocks])[pieces.block]
-    is_vector &= pieces.order > 1
+    cones = np.array(["semidefinite" if b.is_matrix else b.kind for b in blocks])[pieces.block]
+    cones = np.where(pieces.order == 1, "nonnegative", cones)  # whatever block it came from
     padded = pieces.order.copy()
-    for mask, ladder in ((is_vector, _VECTOR_LADDER), (~is_vector, _LADDER)):
+    for mask, ladder in (
+        (cones == "second-order", _VECTOR_LADDER),
+        (~np.isin(cones, _VECTOR_CONES), _LADDER),
+    ):
         padded[mask] = _padded_orders(padded[mask], ladder)
     alike = defaultdict(list)
-    for index, key in enumerate(zip(padded.tolist(), is_vector, dense[pieces.block], strict=True)):
+    for index, key in enumerate(
+        zip(padded.tolist(), cones.tolist(), dense[pieces.block], strict=True)
+    ):
         alike[key].append(index)
     result = []
-    for (n, vectors, is_dense), indices in alike.items():
-        cone = "second-order" if vectors else "nonnegative" if n == 1 else "semidefinite"
+    for (n, cone, is_dense), indices in alike.items():
         chosen = np.array(indices)
         if is_dense or is_small(structure):
             kernels = [("dense" if is_dense else "densified", chosen)]

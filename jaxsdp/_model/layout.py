@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._cones.base import Cone
+from jaxsdp._cones.exponential import Exponential
 from jaxsdp._cones.nonnegative import Nonnegative
+from jaxsdp._cones.power import Power
 from jaxsdp._cones.product import Product
 from jaxsdp._cones.second_order import SecondOrder
 from jaxsdp._cones.semidefinite import Semidefinite
@@ -31,7 +33,10 @@ def _cone(group: Group) -> Cone[Array]:
     n, count = group.members.shape
     if group.cone == "semidefinite":
         return Semidefinite(n, count)
-    return SecondOrder(count) if group.cone == "second-order" else Nonnegative(count)
+    if group.cone == "power":
+        return Power(group.alpha)
+    kinds = {"nonnegative": Nonnegative, "second-order": SecondOrder, "exponential": Exponential}
+    return kinds[group.cone](count)
 
 
 def _is_run(group: Group, base: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxsdp._cones.product import Product
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
+from jaxsdp._linalg.indexing import take
 from jaxsdp._linalg.matrix import Matrix
 from jaxsdp._model.layout import Layout
 from jaxsdp._operators.base import Constraints
@@ -68,7 +69,7 @@ class Sdp:
     B: Matrix
     P: Matrix | None
     Q: Callable[[Blocks], Blocks] | None
-    mu: Array | None  # the smoothed layer's point on the central path
+    mu: Array | None  # the smoothed layer's point on the central path: one row, or one a block
     kept: Array | None  # the rows that count, if some may not
     curvature: Blocks | None = None  # per block, the q for which q X is closest to Q(X)
     idle: Blocks | None = None  # marks the indices whose cost is only lent to them
@@ -128,7 +129,18 @@ class Sdp:
             primal, dual = primal + half, dual - half
         return primal / p.tau, dual / p.tau
 
-    def centre(self) -> Blocks:
-        """X S at the smoothed solution, as one number per block."""
-        assert self.mu is not None
-        return self.layout.per_piece(lambda group: group.barrier_weight) * self.mu
+    @property
+    def centre(self) -> Blocks | None:
+        """X S at the smoothed solution, as one number a piece."""
+        if (mu := self.mu) is None:
+            return None
+        own = Blocks(mu if len(mu) == 1 else take(mu, group.block) for group in self.layout.groups)
+        return self.layout.per_piece(lambda group: group.barrier_weight) * own
+
+    def excess(self, p: Point) -> Array:
+        """The part of <X, S> that has yet to go."""
+        if (centre := self.centre) is None:
+            return p.X.inner(p.S)
+        smoothed = p.X * centre.map(lambda mu: mu > 0)
+        wanted = (self.identity * centre).inner(self.identity) * p.tau**2
+        return (p.X - smoothed).inner(p.S) + jnp.maximum(smoothed.inner(p.S) - wanted, 0)

@@ -37,8 +37,9 @@ class Block:
     """One of the user's blocks. A Hermitian one is solved as a real block of twice the order."""
 
     shape: tuple[int, ...]
-    kind: Literal["real", "hermitian", "nonnegative", "second-order"]
+    kind: Literal["real", "hermitian", "nonnegative", "second-order", "exponential", "power"]
     dense: bool = True
+    alpha: tuple[float, ...] = ()  # of each power cone
 
     @property
     def is_matrix(self) -> bool:

@@ -59,10 +59,10 @@ class VectorRows(Rows):
         """<A_i, weights * A_j>. Unless it stands `alone`, it keeps a negative `outer` definite."""
 
     @abc.abstractmethod
-    def outer(self, vectors: Array, weights: Array) -> list[Part]:
+    def outer(self, vectors: Array, weights: Array, signs: tuple[int, ...]) -> list[Part]:
         """The sum of weights[r, k] <A_i, g> <A_j, g>, for g = vectors[r] on piece k alone.
 
-        If there are just two r, the first weight is not negative and the second not positive.
+        `signs` are those of each r's weights, if they are known.
         """
 
 

@@ -1,4 +1,4 @@
-"""Constraint rows on vectors: nonnegative numbers and second-order cones."""
+"""Constraint rows on vectors, which is every cone but the semidefinite one."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class DenseVectorRows(DenseRows, VectorRows):
         weights = jnp.broadcast_to(weights, (*self.values.shape[1:3], weights.shape[-1]))
         return [Clique(np.arange(self.m), weighted_gram(self.flat, weights.reshape(self.size, -1)))]
 
-    def outer(self, vectors: Array, weights: Array) -> list[Part]:
+    def outer(self, vectors: Array, weights: Array, signs: tuple[int, ...]) -> list[Part]:
         images, lane_count = dense.product(self.values, vectors.swapaxes(0, 1)), weights.shape[-1]
         M = weighted_gram(images.reshape(self.m, -1, lane_count), weights.reshape(-1, lane_count))
         return [Clique(np.arange(self.m), M)]
@@ -79,13 +79,13 @@ class SparseVectorRows(SparseRows, VectorRows):
         flat = weights.reshape(1, -1, weights.shape[-1])
         return [Gram(self.entries.by_position, self.terms[None], flat, (1,) * alone)]
 
-    def outer(self, vectors: Array, weights: Array) -> list[Part]:
+    def outer(self, vectors: Array, weights: Array, signs: tuple[int, ...]) -> list[Part]:
         columns, pair = self.entries.by_piece
         flat = vectors.reshape(len(vectors), -1, vectors.shape[-1]).swapaxes(0, 1)
         images = sum_into(
             self.terms[:, None] * take(flat, self.position), pair, len(columns.column)
         )
-        return [Gram(columns, images.swapaxes(0, 1), weights, (1, -1))]
+        return [Gram(columns, images.swapaxes(0, 1), weights, signs)]
 
     def scaled(self, rows: Array, columns: Array) -> SparseVectorRows:
         d = take(columns[0], self.entries.piece)

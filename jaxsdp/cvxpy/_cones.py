@@ -7,32 +7,41 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._api.cones import SecondOrder, Stack
+from jaxsdp._api.cones import Exponential, Power, SecondOrder, Stack
 
 
 class Cone(NamedTuple):
-    kind: str  # "nonnegative", "second-order", "symmetric" or "hermitian"
+    kind: str  # "nonnegative", "second-order", "exponential", "power", "symmetric" or "hermitian"
     n: int
     copies: int = 1
+    alpha: tuple[float, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
         if self.kind == "nonnegative":
             return (self.n,)
-        if self.kind == "second-order":
+        if self.kind in ("second-order", "exponential", "power"):
             return self.copies, self.n
         return (self.copies,) * (self.copies > 1) + (self.n, self.n)
 
     @property
     def declared(self) -> Any:
         """Its entry in a `Problem`'s `cones`."""
-        if self.kind == "second-order":
-            return SecondOrder()
-        return Stack() if self.copies > 1 else None
+        if self.kind == "power":
+            return Power(self.alpha)
+        named = {"second-order": SecondOrder(), "exponential": Exponential()}
+        return named.get(self.kind, Stack() if self.copies > 1 else None)
 
-    def phi(self) -> Any:
-        """A sparse matrix from the flattened block to the cone's coordinates."""
-        if self.kind in ("nonnegative", "second-order"):
+    def phi(self, dual: bool = False) -> Any:
+        """A sparse matrix from the flattened block to the cone's coordinates, or its `dual`'s."""
+        if dual and self.kind == "exponential":
+            one = np.array([[0.0, -1, 0], [-1, -1, 0], [0, 0, 1]])
+            return scipy.sparse.kron(
+                scipy.sparse.eye_array(self.copies), scipy.sparse.coo_array(one), "csr"
+            )
+        if dual and self.kind == "power":
+            return scipy.sparse.diags_array(np.ravel([[a, 1 - a, 1] for a in self.alpha]))
+        if self.kind not in ("symmetric", "hermitian"):
             return scipy.sparse.eye_array(self.copies * self.n)
         triangle = _triangle(self.n)
         one = triangle if self.kind == "symmetric" else hermitian_basis(self.n) @ triangle

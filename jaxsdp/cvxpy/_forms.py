@@ -43,7 +43,8 @@ class Form(abc.ABC):
         self.shapes = [cone.shape for cone in pattern.cones]
         self.cones = [cone.declared for cone in pattern.cones]
         blank = scipy.sparse.csr_array((pattern.zeros, 0))
-        self.phi = scipy.sparse.block_diag([blank, *(cone.phi() for cone in pattern.cones)], "csr")
+        images = [cone.phi(dual=isinstance(self, Dual)) for cone in pattern.cones]
+        self.phi = scipy.sparse.block_diag([blank, *images], "csr")
         self.m = self.phi.shape[0]
 
     @property
@@ -153,9 +154,9 @@ class Primal(Form):
         self.equations = np.setdiff1d(np.arange(self.m), row[taken])
         self.free = np.setdiff1d(np.arange(self.n), column[taken])
         curved[column[np.isin(row, row[self.defined][curved[column[self.defined]]])]] = True
-        # JAX remembers a NumPy array's type, and the quadratic term is traced with x64 on.
-        self.pivot, self.defined, self.free = (
-            x.astype(np.int32) for x in (self.pivot, self.defined, self.free)
+        # JAX remembers a NumPy array's type, and a form is traced with x64 both on and off.
+        self.pivot, self.defined, self.free, self.equations = (
+            x.astype(np.int32) for x in (self.pivot, self.defined, self.free, self.equations)
         )
         self.is_possible = not (is_iterative and curved[self.free].any())
 

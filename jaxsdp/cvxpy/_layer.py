@@ -17,6 +17,7 @@ from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import times
+from jaxsdp.cvxpy._geometric import Logarithms, convex_form
 from jaxsdp.cvxpy._maps import Reduction, Selection
 from jaxsdp.cvxpy._program import ConeProgram, Values
 from jaxsdp.cvxpy._solve import solve_cones
@@ -52,11 +53,12 @@ class CvxpyLayer:
     """A drop-in for `cvxpylayers.jax.CvxpyLayer` that works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
-        problem: A DPP model with linear, second-order and semidefinite constraints.
+        problem: A DPP model, with any of CVXPY's cones.
         parameters: All of its parameters, in the order in which calls give their values.
         variables: What calls return. Entries of `constraint.dual_variables` may be among them.
         solver_args: The options that `JaxSDP` takes.
-        solver, gp, verbose, canon_backend: As in CVXPYLayers. `solver` is ignored.
+        gp: The model is a geometric program.
+        solver, verbose, canon_backend: As in CVXPYLayers. `solver` is ignored.
 
     Example:
         >>> import cvxpy as cp
@@ -67,6 +69,8 @@ class CvxpyLayer:
         >>> layer(jnp.stack([jnp.diag(jnp.array([1.0, 2.0]))] * 7))[0].shape
         (7, 2, 2)
     """
+
+    _logarithms: Logarithms | None = None
 
     def __init__(
         self,
@@ -79,13 +83,15 @@ class CvxpyLayer:
         canon_backend: str | None = None,
         solver_args: dict[str, Any] | None = None,
     ) -> None:
-        if gp:
-            raise ValueError("gp=True needs the exponential cone, which jaxsdp lacks.")
-        if not problem.is_dpp(quad_form_dpp="qp"):
-            raise ValueError("The problem must be DPP.")
         if sorted(p.id for p in parameters) != sorted(p.id for p in problem.parameters()):
             raise ValueError("parameters must list each of the problem's parameters once.")
         self._parameters = [(p.name(), p.shape) for p in parameters]
+        if gp:
+            problem, parameters, variables, self._logarithms = convex_form(
+                problem, parameters, variables
+            )
+        if not problem.is_dpp(quad_form_dpp="qp"):
+            raise ValueError("The problem must be DPP.")
         self._options = _options.translated(
             {"polish": True, "verbose": verbose, **(solver_args or {})}
         )
@@ -106,6 +112,8 @@ class CvxpyLayer:
         self, options: _options.Options, mode: str, *arrays: Array
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         dtype = jnp.result_type(float, *(x.real for x in arrays))
+        if self._logarithms:
+            arrays = tuple(self._logarithms.of([x.astype(dtype) for x in arrays]))
         parts = [part.ravel().astype(dtype) for x in arrays for part in (x.real, x.imag)]
         theta = self._theta(jnp.concatenate([*parts, jnp.ones(1, dtype)]))
         # A member that is not finite is solved as zeros, so that no NaN reaches a shared gradient.
@@ -136,6 +144,11 @@ class CvxpyLayer:
         x, z = (jnp.where(solved, v, jax.lax.stop_gradient(v)) for v in outcome[:2])
         z = times(widen.data, widen.coords[::-1], widen.shape[1], z)
         outputs = tuple(read(z if is_dual else x) for is_dual, read in self._outputs)
+        if self._logarithms:
+            largest = np.log(jnp.finfo(dtype).max) / 2  # keeps a failed member finite
+            outputs = self._logarithms.undone(
+                [jnp.where(solved, v, v.clip(max=largest)) for v in outputs]
+            )
         if mode == "call":
             outputs = tuple(jnp.where(solved, v, jnp.nan) for v in outputs)
         return outputs, LayerInfo(status, outcome.differentiable & valid, outcome.iterations)

@@ -119,6 +119,8 @@ def _like_cones(dims: Any, rows: Any, start: int) -> dict[tuple[str, int], list[
         own = np.arange(start, start := start + order * (order + 1) // 2)
         kind = "hermitian" if _is_hermitian(rows[own], order) else "symmetric"
         found[kind, int(order)].append(own)
+    for kind in ["exponential"] * dims.exp + ["power"] * len(dims.p3d):
+        found[kind, 3].append(np.arange(start, start := start + 3))
     return found
 
 
@@ -129,6 +131,7 @@ class ConeProgram:
         dims, n, width = program.cone_dims, program.x.size, len(theta)
         first = dims.zero + dims.nonneg
         count = first + sum(dims.soc) + sum(k * (k + 1) // 2 for k in dims.psd)
+        count += 3 * (dims.exp + len(dims.p3d))
         rows, pairs = _by_rows(program, count)
         variable, parameter = np.divmod(pairs, width)
 
@@ -138,11 +141,12 @@ class ConeProgram:
         self._finite = self._are_finite(theta)
         finite, every = bounds[self._finite], scipy.sparse.eye_array(rows.shape[0], format="csr")
         # With no cone at all, the row 0 <= 1 gives the solver a block.
-        filler = int(not (len(finite) or dims.soc or dims.psd))
+        filler = int(not len(finite) and count == first)
         parts = [every[: dims.zero], scipy.sparse.csr_array((filler, rows.shape[0])), every[finite]]
         cones = [Cone("nonnegative", len(finite) + filler)] if len(finite) + filler else []
         for (kind, order), own in sorted(_like_cones(dims, rows, first).items()):
-            cones.append(Cone(kind, order, len(own)))
+            alpha = tuple(map(float, dims.p3d)) if kind == "power" else ()
+            cones.append(Cone(kind, order, len(own), alpha))
             parts.append(every[np.concatenate(own)])
             if kind == "hermitian":
                 copies = scipy.sparse.eye_array(len(own))

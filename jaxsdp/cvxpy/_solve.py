@@ -15,6 +15,7 @@ from jaxsdp._driver.report import Table
 from jaxsdp._driver.status import INACCURATE_TOL, Status
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._runtime.primitive import call
+from jaxsdp._runtime.target import own_settings
 from jaxsdp.cvxpy._forms import HARMLESS, Dual, Form, Primal, times
 from jaxsdp.cvxpy._options import Options
 from jaxsdp.cvxpy._program import Pattern, Values
@@ -43,7 +44,8 @@ def _time(form: Form) -> float:
     p, found = form.pattern, []
     sizes = len(p.A.arrays[0]), form.m, p.variables + 1, len(p.P.arrays[0])
     values = Values(*(jax.ShapeDtypeStruct((n,), np.float32) for n in sizes))
-    jax.eval_shape(lambda v: found.append(structure_of(form.problem(v))), values)
+    with own_settings():
+        jax.eval_shape(lambda v: found.append(structure_of(form.problem(v))), values)
     time = newton_plan(found[0]).time + _UNKNOWN_TIME * form.size + _LEAST_TIME
     return time * (_GRADIENT_STEPS if form.is_iterative else 1)
 

@@ -7,7 +7,9 @@ from typing import Any, ClassVar
 
 import cvxpy.settings as names
 import jax
-from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.atoms import QuadForm, quad_over_lin
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -26,7 +28,7 @@ _STATUSES = {
     Status.DUAL_INFEASIBLE: names.UNBOUNDED,
     Status.ITERATION_LIMIT: names.USER_LIMIT,
 }
-_LACKING = {"ExpCone": "exponential", "PowCone3D": "power", "PowConeND": "power"}
+_UNEXPANDED = AffAtom, QuadForm, quad_over_lin
 
 
 def _stall_report(outcome: Outcome) -> str:
@@ -43,7 +45,7 @@ def _stall_report(outcome: Outcome) -> str:
 
 
 class JaxSDP(ConicSolver):
-    """Solve a CVXPY model with linear, second-order and semidefinite constraints.
+    """Solve a CVXPY model with any of its cones, and no integer variables.
 
     Keywords, here or in `problem.solve`, are options of `jaxsdp.solve`: `tol`, `max_iter`, `mu`,
     `polish` (on by default) and `precision`; or the like options of SCS, Clarabel and ECOS.
@@ -58,8 +60,15 @@ class JaxSDP(ConicSolver):
         1.0
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # type: ignore[misc]
-    BOUNDED_VARIABLES = True
+    # CVXPY itself turns PowConeND into a tree of PowCone3D.
+    SUPPORTED_CONSTRAINTS: ClassVar[list[Any]] = [  # type: ignore[misc]
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        SvecPSD,
+        ExpCone,
+        PowCone3D,
+    ]
+    EXP_CONE_ORDER: Any = (0, 1, 2)
     PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
     PSD_SQRT2_SCALING: Any = True
 
@@ -87,13 +96,12 @@ class JaxSDP(ConicSolver):
         return True
 
     def can_solve(self, problem_form: Any) -> bool:
+        # For a solver that takes bounds, CVXPY infers some for the atoms that it expands. Those of
+        # CVXPY 1.9.4 can be wrong: it takes pos(1 - multiply(y, A @ w)) for the constant 1.
+        atoms = problem_form._problem.atoms()
+        self.BOUNDED_VARIABLES = all(issubclass(atom, _UNEXPANDED) for atom in atoms)
         if super().can_solve(problem_form):
             return True
-        cones = sorted(
-            {_LACKING[c.__name__] for c in problem_form.cones() if c.__name__ in _LACKING}
-        )
-        if cones:
-            raise SolverError(f"JAXSDP lacks the {' and '.join(cones)} cone that this model needs.")
         if problem_form.is_mixed_integer():
             raise SolverError("JAXSDP does not solve models with integer variables.")
         return False

@@ -1,0 +1,97 @@
+"""The default on nonsymmetric cones: Mehrotra's predictor-corrector in the self-dual embedding.
+
+From an infeasible start such cones jam. Here the residuals fall as the gap does, both sides take
+one step, and each cone stays near the central path (Dahl and Andersen, Math. Program. 194, 2022).
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._linalg.blocks import Blocks, select
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._runtime.tune import T
+
+_NEIGHBOURHOOD = 0.01  # the least product that a cone may have, over the mean
+_BACKTRACK, _MAX_BACKTRACKS = 0.8, 20
+_SHORT_STEP = 0.1  # after it, the next step centres
+
+
+def _reach(it: Iterate, d: Point, careful: bool) -> Array:
+    p = it.point
+    scalars = jnp.maximum(-d.tau / p.tau, -d.kappa / p.kappa)
+    return jnp.minimum(
+        it.sdp.cone.reach(it.factors, d.X, d.S, careful).min(0), 1 / jnp.maximum(scalars, 0.5)
+    )
+
+
+def _within_neighbourhood(it: Iterate, d: Point, longest: Array, mu: Array, sigma: Array) -> Array:
+    """The step that keeps every cone's products above a share of mu, as that falls."""
+    p = it.point
+
+    def shortened(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        alpha, _, tries = state
+        least = it.sdp.cone.least_product(p.X + d.X * alpha, p.S + d.S * alpha)
+        strays = ~(least >= T("nb", _NEIGHBOURHOOD) * mu * (1 - alpha * (1 - sigma))) & (
+            alpha > T("amin", 0.01)
+        )
+        return jnp.where(strays, T("bt", _BACKTRACK) * alpha, alpha), strays.any(), tries + 1
+
+    first = longest, jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda s: s[1] & (s[2] < _MAX_BACKTRACKS), shortened, first)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfDual(Method):
+    name: ClassVar[str] = "mehrotra"
+    measure: ClassVar[str] = "centring parameter"
+
+    def blank_memory(self, sdp: Sdp) -> Any:
+        return jnp.zeros(sdp.b.shape[-1], bool)
+
+    def step(self, it: Iterate, was_short: Any) -> Step:
+        sdp, p = it.sdp, it.point
+        product = p.tau * p.kappa
+        mu = (it.gap + product) / (sdp.cone.degree + 1)
+        # Factor.
+        terms = it.linearised()
+        system = it.system(terms.scaling)
+        scaling_step = it.direction(system, p.X * -2, 1.0, terms.of_residual)
+        aim, centre = -p.X, sdp.centre
+        if centre is not None:  # the last steps to a smoothed solution leave tau as it is
+            arrived = it.has_arrived(mu)
+            centre, mu = (
+                centre * (arrived * p.tau**2),
+                jnp.where(arrived, sdp.excess(p) / sdp.cone.degree, mu),
+            )
+            aim += terms.inverse * centre
+
+        def direction(G: Blocks, wanted: Array, rate: Any, refine: bool) -> Point:
+            fixed = it.direction(system, G, rate, terms.of_residual, refine)
+            surplus = G.inner(p.S) + wanted + rate * (it.gap + product)
+            d = it.embedded(fixed, scaling_step, wanted, surplus)
+            return d if centre is None else select(arrived, fixed, d)
+
+        # Predict.
+        affine = direction(aim, -product, 1.0, refine=False)
+        # Centre.
+        left = 1 - jnp.minimum(_reach(it, affine, careful=False), 1)
+        sigma = jnp.where(
+            was_short,
+            jnp.maximum(left, T("cs", 0.5)),
+            left * jnp.minimum(left ** T("pw", 2.0), T("cap", 0.25)),
+        )
+        # Correct.
+        trust = jnp.where(was_short, T("tr", 0.0), 1.0)
+        second_order, _ = terms.second_order(affine.X, None, affine.S, centre)
+        G = aim + terms.inverse * (sigma * mu) - second_order * trust
+        wanted = sigma * mu - product - affine.tau * affine.kappa * trust
+        d = direction(G, wanted, 1 - sigma, refine=True)
+        longest = jnp.minimum(T("fr", 0.99) * _reach(it, d, careful=True), 1)
+        alpha = _within_neighbourhood(it, d, longest, mu, sigma)
+        return Step(d, alpha, alpha, sigma, system.schur.shift, alpha < T("ss", _SHORT_STEP))
