@@ -165,7 +165,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 
 def test_samples_are_what_their_script_writes(tmp_path):
     assert python("examples/make_samples.py", tmp_path).returncode == 0
-    samples = sorted((ROOT / "examples/data").iterdir())
+    samples = sorted((ROOT / "examples/data").glob("*.dat-s"))
     assert [(tmp_path / path.name).read_text() for path in samples] == [
         path.read_text() for path in samples
     ]

@@ -90,7 +90,7 @@ def test_the_nearest_point_on_each_face_and_with_mu():
         return jnp.stack(s.X), (jnp.stack(s.X), jnp.stack(s.S), s.differentiable)
 
     # Inside and opposite each cone, on curved and flat faces, on an edge, and smoothed.
-    points = [[-1, 1, 2], [2, 1, 1], [-1, -2, 0.5], [1, -3, -2], [-1, -2, -3], [1, -1, 2]]
+    points = [[-1, 1, 2], [2, 1, 1], [-1, -2, 0.5], [1, -3, -2], [-1, -2, -1], [1, -1, 2]]
     points = np.vstack([np.pad(points, [(0, 0), (0, 1)], constant_values=mu) for mu in (0, 0.1)])
     steps = 1e-6 * np.array([[0, 0, 0, 0], [1, 2, -1, 1], [2, 4, -2, 2]])
     run = jax.jit(jax.vmap(jax.jacfwd(nearest, has_aux=True)))

@@ -115,7 +115,7 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         improved = size < state.least
         converged = size <= 6 * rounding
         # Newton's first steps may overshoot; once close, no gain means that rounding has won.
-        futile = ~(size < 1e3 * state.least) | (
+        futile = ~(size < 1e6 * state.least) | (
             (size > 0.8 * state.least) & (size < 1e4 * rounding)
         )
         active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & move

@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxsdp._cones.base import Deferred, Linearised, Scaling
 from jaxsdp._cones.product import Product
-from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.blocks import Blocks, largest
 from jaxsdp._linalg.dense import dot
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._newton.schur import factor_schur
 from jaxsdp._newton.system import NewtonSystem
+
+_BALANCED = 10.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,8 +46,16 @@ class Iterate:
         assert self.sdp.mu is not None
         return mu <= 10 * self.sdp.mu.max(0) * self.point.tau**2
 
+    def _imbalance(self) -> Array:
+        """How far the dual has outgrown the primal, as it does on the way to a certificate."""
+        p = self.scales.apply(self.sdp.cone, self.point)
+        primal = jnp.maximum(self.sdp.cone.diagonal(p.X).largest(), largest(p.u))
+        ratio = jnp.maximum(largest(p.y), p.tau) / jnp.maximum(primal, p.tau)
+        return ratio / jnp.clip(ratio, 1 / _BALANCED, _BALANCED)
+
     def system(self, scaling: Scaling[Blocks]) -> NewtonSystem:
-        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, scales=self.scales)
+        scales = self.scales._replace(dual=self.scales.dual * self._imbalance())
+        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, scales=scales)
         return NewtonSystem(self.sdp, scaling, schur, self.sdp.curvature)
 
     def direction(

@@ -40,8 +40,10 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     squares = jnp.stack([(dual * D).inner(dual * D) + dot(free, free), primal_square])
     diagonal = sdp.cone.diagonal(p.X) / (scales.columns * scales.columns)
     size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
-    real = f.gains > 10 * rounding * jnp.stack([norm(p.y / scales.rows), size])
-    return unfused(lambda: jnp.where(real, jnp.sqrt(squares) / f.gains, jnp.inf))
+    sizes, residuals = jnp.stack([norm(p.y / scales.rows), size]), jnp.sqrt(squares)
+    # A ray that gains little can get no better than its own rounding, so that is mostly forgiven.
+    residuals = jnp.maximum(residuals - 10 * jnp.finfo(size.dtype).eps * sizes, residuals / 30)
+    return unfused(lambda: jnp.where(f.gains > 10 * rounding * sizes, residuals / f.gains, jnp.inf))
 
 
 def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:

@@ -69,13 +69,17 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Arr
     # Errors that are only the rounding of large terms would be the same from any start.
     astray = stalled & missed & ((found.own_error > tol) | ~found.at_rounding)
     blocked = missed & found.at_rounding & (found.own_error <= INACCURATE_TOL) & (refined == 0)
+    slipped = (found.error > tol) & (refined + rescaled == 0)  # the review is the stricter judge
     may_shrink, failed = found.is_spread & (least == 0), astray & (found.error > INACCURATE_TOL)
     reasons = [
         (Next.STOP, ~lanes),
         (Next.RESCALE, found.open_ray & (rescaled < _MAX_RESCALINGS)),
         (Next.REFINE, found.wanting & (found.reached | blocked) & (refined < _MAX_REFINEMENTS)),
         # The polish fails while the rank is not yet visible; more iterations reveal it.
-        (Next.TIGHTEN, found.reached & found.unpolished & (tightened < _MAX_TIGHTENINGS)),
+        (
+            Next.TIGHTEN,
+            found.reached & (found.unpolished | slipped) & (tightened < _MAX_TIGHTENINGS),
+        ),
         # A warm start must not change the outcome.
         (Next.COLD, stalled & (found.error > tol) & (cold == 0)),
         (Next.LEAST, found.outgrown & found.has_shrunk & may_shrink),

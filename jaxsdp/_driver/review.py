@@ -95,6 +95,16 @@ class Record(NamedTuple):
         return status
 
 
+def _with_one_multiplier(sdp: Sdp, point: Point) -> Point:
+    """An inequality's multiplier is in both y and S. The user gets that of S, so it is judged."""
+    if not sdp.layout.structure.inequalities:
+        return point
+    marks = sdp.layout.per_piece(lambda group: 1.0 * (group.slack & ~group.padding))
+    entries, wanted = sdp.A.apply(marks + point.S.zeros()), sdp.A.apply(-point.S * marks)
+    y = jnp.where(sdp.layout.structure.is_bound, sdp.masked(wanted / entries**2), point.y)
+    return point._replace(y=y)
+
+
 @dataclasses.dataclass(eq=False)
 class Review:
     """Of the attempts that have `ended`. `refined` says where own terms were the goal before."""
@@ -108,7 +118,8 @@ class Review:
 
     def __post_init__(self) -> None:
         best, self.sdp = self.attempt.best, self.monitor.sdp
-        self.point, self.is_ray = best.point.times(1 / best.point.tau), self.ended & best.is_ray
+        self.point = _with_one_multiplier(self.sdp, best.point.times(1 / best.point.tau))
+        self.is_ray = self.ended & best.is_ray
         self.sizes = Sizes(self.sdp, self.point)
         self.interior, self.figures = self._judged(self.point)
         self.off_scale = unfused(self.sizes.outgrows, self.goal.scales)

@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._linalg.blocks import Blocks, select
+from jaxsdp._linalg.dense import norm
 from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._runtime.tune import T
 
-_NEIGHBOURHOOD = 0.01  # the least product that a cone may have, over the mean
+_NEIGHBOURHOOD = 1e-3  # the least product that a cone may have, over the mean
 _BACKTRACK, _MAX_BACKTRACKS = 0.8, 20
 _SHORT_STEP = 0.1  # after it, the next step centres
+_LEAST_STEP, _FRACTION = 0.01, 0.99
 
 
 def _reach(it: Iterate, d: Point, careful: bool) -> Array:
@@ -37,13 +38,18 @@ def _within_neighbourhood(it: Iterate, d: Point, longest: Array, mu: Array, sigm
     def shortened(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         alpha, _, tries = state
         least = it.sdp.cone.least_product(p.X + d.X * alpha, p.S + d.S * alpha)
-        strays = ~(least >= T("nb", _NEIGHBOURHOOD) * mu * (1 - alpha * (1 - sigma))) & (
-            alpha > T("amin", 0.01)
-        )
-        return jnp.where(strays, T("bt", _BACKTRACK) * alpha, alpha), strays.any(), tries + 1
+        strays = ~(least >= _NEIGHBOURHOOD * mu * (1 - alpha * (1 - sigma))) & (alpha > _LEAST_STEP)
+        return jnp.where(strays, _BACKTRACK * alpha, alpha), strays.any(), tries + 1
 
     first = longest, jnp.array(True), jnp.int32(0)
     return lax.while_loop(lambda s: s[1] & (s[2] < _MAX_BACKTRACKS), shortened, first)[0]
+
+
+def _is_spoilt(it: Iterate, d: Point) -> Array:
+    """Whether rounding has ruined the factor, so that it must be made again with a larger shift."""
+    change = it.sdp.masked(it.sdp.b * d.tau - it.sdp.primal_map(d.X, d.u))
+    before, added = (norm(r * it.row_weights) for r in (it.residuals.primal, change))
+    return added > 10 * jnp.maximum(before, it.tol * it.point.tau)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,17 +87,15 @@ class SelfDual(Method):
         affine = direction(aim, -product, 1.0, refine=False)
         # Centre.
         left = 1 - jnp.minimum(_reach(it, affine, careful=False), 1)
-        sigma = jnp.where(
-            was_short,
-            jnp.maximum(left, T("cs", 0.5)),
-            left * jnp.minimum(left ** T("pw", 2.0), T("cap", 0.25)),
-        )
+        sigma = jnp.where(was_short, jnp.maximum(left, 0.5), left * jnp.minimum(left, 0.25))
         # Correct.
-        trust = jnp.where(was_short, T("tr", 0.0), 1.0)
+        trust = jnp.where(was_short, 0.0, 1.0)
         second_order, _ = terms.second_order(affine.X, None, affine.S, centre)
         G = aim + terms.inverse * (sigma * mu) - second_order * trust
         wanted = sigma * mu - product - affine.tau * affine.kappa * trust
         d = direction(G, wanted, 1 - sigma, refine=True)
-        longest = jnp.minimum(T("fr", 0.99) * _reach(it, d, careful=True), 1)
+        longest = jnp.minimum(_FRACTION * _reach(it, d, careful=True), 1)
         alpha = _within_neighbourhood(it, d, longest, mu, sigma)
-        return Step(d, alpha, alpha, sigma, system.schur.shift, alpha < T("ss", _SHORT_STEP))
+        spoilt = _is_spoilt(it, d)
+        taken, shift = jnp.where(spoilt, 0, alpha), jnp.where(spoilt, 100, 1) * system.schur.shift
+        return Step(d, taken, taken, sigma, shift, ~spoilt & (alpha < _SHORT_STEP))

@@ -23,7 +23,8 @@ from jaxsdp._runtime.target import unfused
 
 _NAMES = """
 abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp concatenate cond
-convert_element_type copy custom_jvp_call div dynamic_slice dynamic_update_slice eq gather ge gt
+convert_element_type copy custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1
+gather ge gt
 integer_pow iota is_finite jit le log log1p lt max min mul ne neg not optimization_barrier or
 pad pow reduce_and reduce_or rem reshape rev rsqrt scan select_n sign sin slice split sqrt
 square squeeze stack stop_gradient sub transpose unstack while
