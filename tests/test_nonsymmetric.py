@@ -10,6 +10,7 @@ import pytest
 from cvxpy.tests import solver_test_helpers as cases
 from helpers import assert_proves, assert_same_derivatives, assert_solves
 
+from benchmarks.checks import largest_error
 from benchmarks.problems import planted
 from benchmarks.robustness import MIXED
 from jaxsdp import Exponential, Power, Problem, Status, solve, write_sdpa
@@ -134,6 +135,34 @@ def test_thousands_of_cones_through_cvxpy(rng):
     np.testing.assert_allclose(x.value, jax.nn.softmax(scores), rtol=1e-7)
     np.testing.assert_allclose(t.value, 2**exponents)
     np.testing.assert_allclose(budget.dual_value, jax.nn.logsumexp(scores) - 1)
+
+
+def test_an_entropy_stays_finite_where_probabilities_round_to_zero(rng):
+    p, scores = cp.Variable(10), cp.Parameter(10)
+    caps = [cp.sum(p) == 1, p <= 0.6, rng.random((12, 10)) @ p <= 1]
+    model = cp.Problem(cp.Maximize(cp.sum(cp.entr(p)) + scores @ p), caps)
+    for _ in range(8):
+        scores.value = 100.0 * rng.permutation(10)
+        expected = 0.6 * 900 + 0.4 * 800 - 0.6 * np.log(0.6) - 0.4 * np.log(0.4)
+        np.testing.assert_allclose(model.solve(solver=JaxSDP()), expected)
+
+
+def test_a_power_cone_in_many_dimensions_with_its_dual():
+    W, z, weights, prices = cp.Variable(3), cp.Variable(), np.array([0.2, 0.3, 0.5]), [1, 2, 3]
+    cone = cp.PowConeND(W, z, weights)
+    value = cp.Problem(cp.Maximize(z), [cone, W @ prices == 1]).solve(solver=JaxSDP())
+    np.testing.assert_allclose(value, np.prod((weights / prices) ** weights))
+    np.testing.assert_allclose(np.ravel(cone.dual_value[0]), value * np.array(prices))
+    np.testing.assert_allclose(cone.dual_value[1], -1)
+
+
+def test_the_multipliers_of_many_inequalities_fit_the_dual_equation(rng):
+    rows, b = np.eye(3)[1:], np.array([1.0, 2])
+    for _ in range(10):  # all rows point one way, so that small misfits add up
+        G = rng.uniform(1, 2, (300, 3))
+        bounds = G, G @ [0, 1, 2] + rng.random(300)
+        problem = Problem(-np.eye(3)[0], rows, b, inequalities=bounds, cones=Exponential())
+        assert largest_error(problem, solve(problem)) <= 1e-8
 
 
 @pytest.mark.parametrize(

@@ -48,8 +48,8 @@ def figures(sdp: Sdp, p: Point, residuals: Residuals) -> Figures:
     value, dual_value = sdp.objectives(p, linear)
     distance, wanted = gap / p.tau**2, jnp.zeros_like(gap)
     if (centre := sdp.centre) is not None:
-        off_centre = sdp.cone.off_centre(p.X, p.S, centre * p.tau**2)
-        off_centre = off_centre.map(lambda E, mu: jnp.where(mu > 0, E, 0), centre).norm()
+        misses = sdp.cone.off_centre(p.X, p.S, centre * p.tau**2)
+        off_centre = misses.map(lambda E, mu: jnp.where(mu > 0, E, 0), centre).norm()
         rest = (p.X * centre.map(lambda mu: mu <= 0)).inner(p.S)
         distance = (off_centre * math.sqrt(sdp.cone.degree) + rest) / p.tau**2
         wanted = (sdp.identity * centre).inner(sdp.identity)

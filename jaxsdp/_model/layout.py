@@ -35,8 +35,9 @@ def _cone(group: Group) -> Cone[Array]:
         return Semidefinite(n, count)
     if group.cone == "power":
         return Power(group.alpha)
-    kinds = {"nonnegative": Nonnegative, "second-order": SecondOrder, "exponential": Exponential}
-    return kinds[group.cone](count)
+    if group.cone == "exponential":
+        return Exponential(count)
+    return SecondOrder(count) if group.cone == "second-order" else Nonnegative(count)
 
 
 def _is_run(group: Group, base: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxsdp._driver.status import Status
 from jaxsdp.cvxpy import _options
+from jaxsdp.cvxpy._domain import within_domain
 from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector
 from jaxsdp.cvxpy._solve import Outcome, solve_cones
 
@@ -133,7 +134,8 @@ class JaxSDP(ConicSolver):
             raise ValueError("The model's data hold a NaN or an infinity.")
         if outcome.status == Status.STALLED:
             raise SolverError(_stall_report(outcome))
-        return outcome._replace(z=program.reduction.T @ outcome.z), seconds
+        x = within_domain(outcome.x, data[names.A], data[names.B], data[self.DIMS])
+        return outcome._replace(x=x, z=program.reduction.T @ outcome.z), seconds
 
     def invert(self, solution: Any, inverse_data: Any) -> Solution:
         outcome, seconds = solution
