@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._runtime.loops import accumulate
+from jaxsdp._runtime.loops import accumulate, add_up, slab, with_slab
 from jaxsdp._runtime.target import traced_once, unfused
 
 _MAX_SWEEPS = 15
+_IN_PLACE_ORDER, _PANEL = 20, 4
 
 
 @traced_once(1, 3)
@@ -51,10 +52,39 @@ def diagonal(P: Array) -> Array:
 
 @traced_once()
 def cholesky(P: Array) -> tuple[Array, Array]:
-    """U and inv(U') for P = U'U. Not finite where P is not positive definite.
+    """U and inv(U') for P = U'U. Not finite where P is not positive definite."""
+    return _in_place(P) if len(P) <= _IN_PLACE_ORDER else _row_by_row(P)
 
-    Elimination in place: the entries that it clears hold the row operations, which are the inverse.
-    """
+
+def _row_by_row(P: Array) -> tuple[Array, Array]:
+    """Like `_in_place`, but each row gathers its updates and is written once."""
+    n = len(P)
+    index = jnp.arange(n + -n % _PANEL).reshape(-1, *[1] * (P.ndim - 1))
+    column = index[:n].swapaxes(0, 1)
+
+    def next_row(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        U, T, reciprocals = state
+        factors = unfused(lambda: slab(T, k, 1) * reciprocals)
+
+        def subtract(panel: Array, row: Array) -> Array:
+            earlier = (_PANEL * panel + j for j in range(_PANEL))
+            return row - add_up(slab(factors, j) * slab(T, j) for j in earlier)
+
+        own = jnp.where(column >= k, slab(P, k), 0)
+        row = lax.fori_loop(0, lax.div(k + _PANEL - 1, _PANEL), subtract, own)
+        pivot = slab(row, k, 1)
+        reciprocals = with_slab(reciprocals, 1 / jnp.where(pivot > 0, pivot, jnp.nan), k)
+        unit = jnp.broadcast_to(index == k, factors.shape).astype(P.dtype)
+        return with_slab(U, row, k), with_slab(with_slab(T, row, k), unit, k, 1), reciprocals
+
+    T = jnp.zeros((len(index), *P.shape[1:]), P.dtype)
+    U, T, reciprocals = lax.fori_loop(0, n, next_row, (T[:n], T, T[:, :1]))
+    scale, below = jnp.sqrt(reciprocals[:n]), index[:n] > column
+    return jnp.where(below, 0, U) * scale, T[:n] * scale
+
+
+def _in_place(P: Array) -> tuple[Array, Array]:
+    """Elimination: the entries that it clears hold the row operations, which are the inverse."""
     n = len(P)
     index = jnp.arange(n).reshape(n, *[1] * (P.ndim - 2))
 

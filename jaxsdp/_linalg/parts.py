@@ -16,7 +16,7 @@ from jax import Array
 from jaxsdp._linalg import dense
 from jaxsdp._linalg.indexing import add_into, sum_into, take
 from jaxsdp._runtime.loops import add_up
-from jaxsdp._runtime.target import unfused
+from jaxsdp._runtime.target import unfused, without_libraries
 
 _SCATTER_COST = 100  # a product does this many terms in the time that one is scattered
 _MOST_PAIRS = 2**24
@@ -129,7 +129,7 @@ def summed(parts: Iterable[Part], m: int, like: Array) -> Array:
     cliques, terms = [], []
     for part in parts:
         if isinstance(part, Gram):
-            heavy = part.columns.worth_a_product
+            heavy = part.columns.worth_a_product & (not without_libraries())
             cliques += [part.clique(heavy)] if heavy.any() else []
             terms += [part.terms(~heavy)] if part.columns.counts[~heavy].any() else []
         elif isinstance(part, Clique):

@@ -24,9 +24,11 @@ from jaxsdp._operators.base import Constraints, MatrixRows, Rows
 from jaxsdp._operators.bordered import BorderedRows, dense_rows
 from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.large import LargeRows
+from jaxsdp._operators.listed import ListedRows, are_few
 from jaxsdp._operators.restricted import RestrictedRows
 from jaxsdp._operators.stacked import StackedRows
 from jaxsdp._operators.vectors import DenseVectorRows, SparseVectorRows, VectorEntries
+from jaxsdp._runtime.target import without_libraries
 
 
 def _cone(group: Group) -> Cone[Array]:
@@ -114,11 +116,13 @@ class Layout:
         if len(group.sources):
             values = sum_into(take(sparse, group.sources), group.targets, len(e.row))
         if isinstance(e, VectorEntries):
-            is_dense = group.kernel == "densified"
+            is_dense = group.kernel == "densified" and not (without_libraries() and e.are_few)
             return DenseVectorRows(e.densified(values)) if is_dense else SparseVectorRows(e, values)
         values = values * constant(np.where(e.i == e.j, 1, 0.5))[:, None]
         rows: MatrixRows
-        if group.kernel == "densified":
+        if group.kernel == "densified" and without_libraries() and are_few(e):
+            rows = ListedRows(e, values)
+        elif group.kernel == "densified":
             rows = DenseMatrixRows(e.densified(values, e.row, e.m))
         elif group.kernel == "stacked":
             rows = StackedRows(e, values)

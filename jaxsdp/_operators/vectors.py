@@ -17,6 +17,8 @@ from jaxsdp._operators.base import VectorRows
 from jaxsdp._operators.dense import DenseRows
 from jaxsdp._operators.sparse import SparseRows
 
+_SPARSE_COST = 6
+
 
 class DenseVectorRows(DenseRows, VectorRows):
     """`values` is shaped (m, dimension, pieces, lanes)."""
@@ -62,6 +64,12 @@ class VectorEntries:
         """With one column for each piece; and the entry of that to which each entry adds."""
         pairs, pair = np.unique(self.piece * self.m + self.row, return_inverse=True)
         return Columns(pairs % self.m, pairs // self.m), pair
+
+    @property
+    def are_few(self) -> bool:
+        """Whether plain loops over the entries would beat those over a dense array."""
+        pairs = (self.by_piece[0].counts ** 2).sum()
+        return bool(_SPARSE_COST * pairs < self.m**2 * self.pieces)
 
     def densified(self, values: Array) -> Array:
         size = self.dimension * self.pieces

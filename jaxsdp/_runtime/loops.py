@@ -14,15 +14,19 @@ def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def _slab(P: Array, k: int | Array, axis: int) -> Array:
+def slab(P: Array, k: int | Array, axis: int = 0) -> Array:
     if isinstance(k, int):
         return lax.slice_in_dim(P, k, k + 1, axis=axis)
     return lax.dynamic_slice_in_dim(P, k, 1, axis, allow_negative_indices=False)
 
 
+def with_slab(P: Array, part: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_slice_in_dim(P, part, k, axis, allow_negative_indices=False)
+
+
 def slabs(P: Array) -> list[Array]:
     """The slices of P along its first axis, which they keep."""
-    return [_slab(P, k, 0) for k in range(len(P))]
+    return [slab(P, k) for k in range(len(P))]
 
 
 def accumulate(
@@ -38,7 +42,7 @@ def accumulate(
 
     def at(k: int | Array) -> Array:
         # Each term takes its own slice: a slice with several readers would be copied.
-        return term(*(_slab(x, k, axis) for x, axis in zip(arrays, axes, strict=False)))
+        return term(*(slab(x, k, axis) for x, axis in zip(arrays, axes, strict=False)))
 
     def extend(index: Array, total: Array) -> Array:
         return functools.reduce(

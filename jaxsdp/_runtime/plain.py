@@ -18,7 +18,7 @@ from jax.extend.core import (
 )
 from jax.interpreters import mlir
 
-from jaxsdp._runtime.loops import accumulate
+from jaxsdp._runtime.loops import accumulate, slab, with_slab
 from jaxsdp._runtime.target import unfused
 
 _NAMES = """
@@ -93,6 +93,25 @@ def _contraction(dimensions: Any) -> Callable[[Array, Array], list[Array]]:
     return contract
 
 
+def _adds_to_rows(equation: JaxprEqn) -> bool:
+    """Whether it is a scatter that adds whole rows, at indices that are in bounds."""
+    if equation.primitive.name != "scatter-add":
+        return False
+    x, index, rows = (v.aval.shape for v in equation.invars)  # type: ignore[attr-defined]
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, len(x))), (0,), (0,))
+    whole = len(index) == 2 and index[0] > 0 and rows[1:] == x[1:]
+    promised = equation.params["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    return whole and promised and equation.params["dimension_numbers"] == numbers
+
+
+def _row_by_row(x: Array, index: Array, rows: Array) -> list[Array]:
+    def add(k: Array, x: Array) -> Array:
+        at = slab(index, k).reshape(())
+        return with_slab(x, slab(x, at) + slab(rows, k), at)
+
+    return [lax.fori_loop(0, len(rows), add, x)]
+
+
 def is_plain(equation: JaxprEqn, all_small: bool) -> bool:
     avals: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
     if equation.effects or not all(hasattr(aval, "size") for aval in avals):
@@ -105,6 +124,8 @@ def is_plain(equation: JaxprEqn, all_small: bool) -> bool:
         work = result.size * math.prod(left.shape[axis] for axis in summed)
         same_type = left.dtype == right.dtype == result.dtype
         return same_type and (all_small or work <= max(left.size, right.size))
+    if _adds_to_rows(equation):
+        return True
     known = equation.primitive.name in _PLAIN or equation.primitive.name in _REDUCTIONS
     inner = jaxprs_in_params(equation.params)
     return known and all(is_plain(e, all_small) for jaxpr in inner for e in jaxpr.eqns)
@@ -112,6 +133,8 @@ def is_plain(equation: JaxprEqn, all_small: bool) -> bool:
 
 def code_size(equation: JaxprEqn) -> int:
     """Roughly how much code an equation becomes."""
+    if _adds_to_rows(equation):
+        return 12
     if equation.primitive.name in _REDUCTIONS or equation.primitive.name == "dot_general":
         return 30
     return 1 + sum(code_size(e) for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
@@ -151,6 +174,8 @@ def with_plain_loops(jaxpr: Jaxpr) -> Jaxpr:
             return deferring(e, _reduction(name, tuple(e.params["axes"])), e.invars, e.outvars)
         if name == "dot_general":
             return deferring(e, _contraction(e.params["dimension_numbers"]), e.invars, e.outvars)
+        if _adds_to_rows(e):
+            return deferring(e, _row_by_row, e.invars, e.outvars)
         return inside(e, with_plain_loops)
 
     return jaxpr.replace(eqns=list(map(looped, jaxpr.eqns)))
