@@ -14,7 +14,7 @@ from jaxsdp._api.precision import Precision, precision_of
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.sparse import Sparse
-from jaxsdp._api.standard import flat_blocks, standard_form
+from jaxsdp._api.standard import flat_blocks, standard_form, with_patterns
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import History, Table
 from jaxsdp._methods.registry import resolve
@@ -154,6 +154,7 @@ def plan(
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         types = precision_of(p, np.dtype(precision))
+        p = with_patterns(p) if change is None else p
         structure, function, inputs = standard_form(p, types, not chosen.embeds)
         _refuse_if_too_large([*needs, budget.newton_needs(structure)])
         cone = Layout(structure).cone

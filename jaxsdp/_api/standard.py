@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxsdp._runtime.traced import Traced, traced
 
 _SCANNED_SIZE = 2**20  # concrete dense constraints from this size on are searched for zeros
 _SCANNED_DENSITY = 0.05
+_LISTED_SIZE, _LISTED_DENSITY = 200, 0.15
 _SPLIT_ORDER = 100  # blocks from this order on are searched for independent parts
 _SMALL_PART = 32
 
@@ -33,6 +35,25 @@ def _compact(x: Any) -> Any:
         if mask.mean() < _SCANNED_DENSITY:
             return sparse.from_dense(x, mask)
     return x
+
+
+def with_patterns(p: Checked) -> Checked:
+    """Find the zeros of small concrete rows too, if the problem is being transformed.
+
+    A plain call keeps them dense, so that other rows of the same shape need no new program.
+    """
+
+    def listed(x: Any) -> Any:
+        is_thin = isinstance(x, np.ndarray) and x.size >= _LISTED_SIZE
+        is_thin = is_thin and 0 < np.count_nonzero(x) < _LISTED_DENSITY * x.size
+        return sparse.from_dense(x, x != 0) if is_thin else x
+
+    if not any(isinstance(x, jax.core.Tracer) for x in (*p.C, p.b, p.h, p.c)):
+        return p
+    stacks = p.A if p.G is None else [*p.A, *p.G]
+    if any(isinstance(x, jax.core.Tracer) for x in stacks):
+        return p
+    return dataclasses.replace(p, A=list(map(listed, p.A)), G=p.G and list(map(listed, p.G)))
 
 
 def _pattern_and_values(x: Any) -> tuple[Frozen | None, Any]:

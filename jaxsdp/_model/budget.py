@@ -22,6 +22,7 @@ _ROW_COPIES = 4
 _CACHE_BYTES = 2**21
 _VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
 _MAX_LANES, _SPARSE_LANES = 128, 32
+_SMALL_ROOT, _SMALL_NUMBERS = 40, 2**15
 
 
 def available_bytes() -> int:
@@ -72,18 +73,30 @@ def newton_needs(structure: Structure) -> tuple[float, str]:
     return 8 * _newton_numbers(structure), f"the Schur matrix of {structure.m} constraints"
 
 
+def _working_numbers(structure: Structure) -> int:
+    numbers = int(_newton_numbers(structure))
+    for group in groups(structure):
+        copies = _BLOCK_COPIES + 2 * structure.m * (group.kernel in ("dense", "densified"))
+        numbers += math.prod(group.shape) * copies
+    return numbers
+
+
+def is_small_and_sparse(structure: Structure) -> bool:
+    """Whether it has many rows, but nothing in its sparse factorisation needs a library."""
+    plan = newton_plan(structure).elimination
+    orders = [len(group.members) for group in groups(structure) if group.cone == "semidefinite"]
+    if plan is None or plan.root > _SMALL_ROOT or max(orders, default=1) > LANE_ORDER:
+        return False
+    return _working_numbers(structure) <= _SMALL_NUMBERS
+
+
 @functools.lru_cache(maxsize=64)
 def chunk_lanes(structure: Structure) -> int:
     """As many problems as keep a chunk's working set near the cache, in whole vectors."""
-    m, found = structure.m, groups(structure)
-    numbers = int(_newton_numbers(structure))
-    for group in found:
-        copies = _BLOCK_COPIES + 2 * m * (group.kernel in ("dense", "densified"))
-        numbers += math.prod(group.shape) * copies
-    fitting = max(_CACHE_BYTES // (8 * numbers), 1)
+    fitting = max(_CACHE_BYTES // (8 * _working_numbers(structure)), 1)
     if newton_plan(structure).elimination:  # more lanes only wait longer for the slowest
         fitting = min(4 * fitting, _SPARSE_LANES)
-    if is_small(structure):
+    if is_small(structure) or is_small_and_sparse(structure):
         fitting = max(fitting // 2, _VECTOR_LANES)
     elif Layout(structure).cone.rank <= LANE_ORDER and fitting >= 2:
         fitting = max(fitting, 16)

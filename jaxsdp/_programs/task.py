@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
+from jaxsdp._linalg.dense import MIN_LANES
 from jaxsdp._model.assembly import Inputs
-from jaxsdp._model.budget import chunk_lanes
+from jaxsdp._model.budget import chunk_lanes, is_small_and_sparse
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.grouping import groups, is_small
 from jaxsdp._model.structure import Structure
@@ -110,9 +111,10 @@ class Program(BatchFunction):
     def lanes(self) -> int:
         return chunk_lanes(self.task.structure)
 
-    @property
-    def small(self) -> bool:
-        return is_small(self.task.structure)
+    def is_small(self, batch: int) -> bool:
+        structure = self.task.structure
+        # Plain loops take a third longer to compile, which only a batch repays.
+        return is_small(structure) or (batch >= MIN_LANES and is_small_and_sparse(structure))
 
     @property
     def scatters(self) -> bool:

@@ -58,10 +58,9 @@ class BatchFunction(abc.ABC):
     def lanes(self) -> int:
         """How many members make a chunk on the CPU."""
 
-    @property
     @abc.abstractmethod
-    def small(self) -> bool:
-        """Whether one member is too small to gain from BLAS and LAPACK."""
+    def is_small(self, batch: int) -> bool:
+        """Whether, in a batch of that size, a member is too small to gain from BLAS and LAPACK."""
 
     @property
     @abc.abstractmethod
@@ -113,9 +112,8 @@ class _Derived(BatchFunction):
     def lanes(self) -> int:
         return self.function.lanes
 
-    @property
-    def small(self) -> bool:
-        return self.function.small
+    def is_small(self, batch: int) -> bool:
+        return self.function.is_small(batch)
 
     @property
     def uses_float64(self) -> bool:

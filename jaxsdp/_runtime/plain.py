@@ -148,6 +148,8 @@ def inside(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
             return change(parameter)
         if isinstance(parameter, ClosedJaxpr):
             return ClosedJaxpr(change(parameter.jaxpr), parameter.consts)
+        if equation.primitive.name == "custom_linear_solve" and hasattr(parameter, "solve"):
+            return parameter._replace(solve=changed(parameter.solve))  # only that one runs
         return tuple(map(changed, parameter)) if type(parameter) is tuple else parameter
 
     # Straight code has nothing to change, and JAX lowers each copy of it only once.

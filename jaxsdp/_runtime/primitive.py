@@ -95,16 +95,17 @@ def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> 
     # An accelerator gets the whole batch at once.
     lanes = function.lanes if platform == "cpu" else batch_size(ctx.avals_in)
     local = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in ctx.avals_in]
+    small = platform == "cpu" and function.is_small(batch_size(ctx.avals_in))
     program = functools.partial(in_chunks, function, lanes)
     if platform == "cpu":
-        program = functools.partial(compacted, program, function.small)
+        program = functools.partial(compacted, program, small)
     run = mlir.lower_fun(program, multiple_results=True)
     # An export for several platforms hands their index to every function, as a default integer.
     integer = mlir.ir.IntegerType.get_signless(64 if function.uses_float64 else 32)
     index_type = mlir.ir.RankedTensorType.get((), integer)
     indices = tuple(stablehlo.convert(index_type, x) for x in ctx.dim_var_values)
     with (
-        lowering_for(platform, function.small),
+        lowering_for(platform, small),
         jax.enable_x64(function.uses_float64),
         own_settings(),
     ):
