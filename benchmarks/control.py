@@ -74,8 +74,10 @@ def marked_gradients(layer: Any) -> Any:
     return jax.jit(jax.grad(total, has_aux=True))
 
 
-def measure(own: bool, count: int) -> dict[str, Any]:
-    data = members(count)
+def measure(own: bool, devices: int, count: int) -> dict[str, Any]:
+    jax.config.update("jax_num_cpu_devices", devices)
+    data, mesh = members(count), jax.sharding.Mesh(jax.devices()[:devices], "members")
+    placed = jax.device_put(data, jax.NamedSharding(mesh, jax.P("members")) if own else None)
     if own:
         from jaxsdp.cvxpy import CvxpyLayer
 
@@ -88,7 +90,7 @@ def measure(own: bool, count: int) -> dict[str, Any]:
         def run(*data: Any) -> tuple[Any, Any]:
             return jax.grad(lambda *x: layer(*x)[0].sum())(*data), np.ones(count, bool)
 
-    (gradients, marked), first, warm = common.timed(lambda: run(*jax.device_put(data)))
+    (gradients, marked), first, warm = common.timed(lambda: run(*placed))
     errors = gradient_errors(np.asarray(gradients), *data)[np.asarray(marked)]
     figures = {
         "marked": len(errors),
@@ -110,8 +112,9 @@ def main() -> None:
     report.table(
         "layer", "marked", "worst error", "off by 1e-6", "microseconds each", "first call, s"
     )
-    for name, own in (("jaxsdp", True), ("CVXPYLayers with Moreau", False)):
-        report.row(name, *common.in_worker(__spec__.name, [own, args.count]).values())
+    jobs = {"jaxsdp, one core": (True, 1), "jaxsdp, sharded over two": (True, 2)}
+    for name, job in (jobs | {"CVXPYLayers with Moreau, two cores": (False, 1)}).items():
+        report.row(name, *common.in_worker(__spec__.name, [*job, args.count]).values())
 
 
 if __name__ == "__main__":

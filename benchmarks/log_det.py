@@ -1,6 +1,7 @@
 """A batch of log_det layers with gradients, beside CVXPYLayers on each of its back ends."""
 
 import json
+import re
 from typing import Any
 
 import cvxpy as cp
@@ -67,7 +68,8 @@ def main() -> None:
         try:
             report.row(label, *common.in_worker(__spec__.name, name).values())
         except RuntimeError as error:
-            report.row(label, "failed", str(error).splitlines()[-1][:80], None)
+            causes = re.findall(r"^[\w.]*(?:Error|Exception): (.+)", str(error), re.MULTILINE)
+            report.row(label, f"failed: {causes[-1] if causes else 'no message'}", None, None)
 
 
 if __name__ == "__main__":

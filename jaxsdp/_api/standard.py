@@ -45,13 +45,13 @@ def with_patterns(p: Checked) -> Checked:
 
     def listed(x: Any) -> Any:
         is_thin = isinstance(x, np.ndarray) and x.size >= _LISTED_SIZE
-        is_thin = is_thin and 0 < np.count_nonzero(x) < _LISTED_DENSITY * x.size
+        is_thin = is_thin and bool(0 < np.count_nonzero(x) < _LISTED_DENSITY * x.size)
         return sparse.from_dense(x, x != 0) if is_thin else x
 
-    if not any(isinstance(x, jax.core.Tracer) for x in (*p.C, p.b, p.h, p.c)):
-        return p
-    stacks = p.A if p.G is None else [*p.A, *p.G]
-    if any(isinstance(x, jax.core.Tracer) for x in stacks):
+    def is_traced(parts: Sequence[Any]) -> bool:
+        return any(not isinstance(x, np.ndarray | Sparse) for x in parts)
+
+    if not is_traced([*p.C, p.b, p.h, p.c]) or is_traced([*p.A, *(p.G or ())]):
         return p
     return dataclasses.replace(p, A=list(map(listed, p.A)), G=p.G and list(map(listed, p.G)))
 
