@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import UNOPTIMISED, python
+from helpers import UNOPTIMISED, assert_proves, python
 
 from benchmarks.dimacs import peer
 from jaxsdp import Status, read_cbf, solve
@@ -103,6 +103,11 @@ def test_the_command_solves_the_dual_and_speaks_in_the_files_terms(tmp_path):
 def test_errors_name_the_line(tmp_path, old, new, message):
     with pytest.raises(ValueError, match=rf"p\.cbf, {message}"):
         read_cbf(written(tmp_path, MATRICES.replace(old, new)))
+
+
+def test_a_barely_infeasible_program_of_cblib(cblib):
+    problem = read_cbf(cblib / "isil01.cbf.gz")
+    assert_proves(problem, solve(problem), Status.PRIMAL_INFEASIBLE)
 
 
 def test_a_geometric_program_of_cblib(cblib):

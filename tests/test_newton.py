@@ -104,6 +104,18 @@ def test_sparse_models_match_clarabel(name, scale):
     assert model.solve(solver=JaxSDP()) == pytest.approx(model.solve(cp.CLARABEL), rel=1e-6)
 
 
+def test_a_trajectory_that_is_just_out_of_reach():
+    """To stop within 15 seconds of a distance of 1 takes a force of 4 / 15^2."""
+    x, u, limit = cp.Variable((151, 2)), cp.Variable(150), cp.Parameter()
+    motion = x[1:] == x[:-1] @ control.DYNAMICS.T + cp.outer(u, control.INPUT)
+    rows = [x[0] == [1, 0], x[-1] == 0, motion, u <= limit, u >= -limit]
+    model = cp.Problem(cp.Minimize(cp.sum_squares(u)), rows)
+    for share, status in (0.5, cp.INFEASIBLE), (0.98, cp.INFEASIBLE), (1.001, cp.OPTIMAL):
+        limit.value = share * 4 / 15**2
+        model.solve(solver=JaxSDP())
+        assert model.status == status
+
+
 def test_work_grows_with_the_samples_and_not_faster():
     def work(name, scale):
         model = models.MODELS[name](np.random.default_rng(0), scale)

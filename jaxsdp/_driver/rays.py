@@ -15,6 +15,8 @@ from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
 
+_NEWTON_ROUNDING = 1e-12
+
 
 def limits(like: Array) -> tuple[float, float]:
     """The ratio at which an iterate counts as a ray, and the one that is down to rounding."""
@@ -42,7 +44,8 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
     sizes, residuals = jnp.stack([norm(p.y / scales.rows), size]), jnp.sqrt(squares)
     # A ray that gains little can get no better than its own rounding, so that is mostly forgiven.
-    residuals = jnp.maximum(residuals - 10 * jnp.finfo(size.dtype).eps * sizes, residuals / 30)
+    if size.dtype == jnp.float64:
+        residuals = jnp.maximum(residuals - _NEWTON_ROUNDING * sizes, residuals / 100)
     return unfused(lambda: jnp.where(f.gains > 10 * rounding * sizes, residuals / f.gains, jnp.inf))
 
 

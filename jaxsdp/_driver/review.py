@@ -20,6 +20,8 @@ from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
 
+_RAY_ERROR = 1e-7  # dropping the small parts of a ray leaves more than its ratio
+
 
 class Candidate(NamedTuple):
     """A point with tau = 1, as a solution."""
@@ -68,7 +70,7 @@ class Record(NamedTuple):
 
     @property
     def ray_holds(self) -> Array:
-        return self.ray.error <= rays.limits(self.ray.error)[0]
+        return self.ray.error <= max(rays.limits(self.ray.error)[0], _RAY_ERROR)
 
     @property
     def is_proven(self) -> Array:

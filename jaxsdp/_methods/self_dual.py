@@ -16,6 +16,7 @@ from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import norm
 from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._newton.schur import least_shift
 
 _NEIGHBOURHOOD = 1e-3  # the least product that a cone may have, over the mean
 _BACKTRACK, _MAX_BACKTRACKS = 0.8, 20
@@ -96,6 +97,6 @@ class SelfDual(Method):
         d = direction(G, wanted, 1 - sigma, refine=True)
         longest = jnp.minimum(_FRACTION * _reach(it, d, careful=True), 1)
         alpha = _within_neighbourhood(it, d, longest, mu, sigma)
-        spoilt = _is_spoilt(it, d)
+        spoilt = _is_spoilt(it, d) & (system.schur.shift < 1e3 * least_shift(alpha))
         taken, shift = jnp.where(spoilt, 0, alpha), jnp.where(spoilt, 100, 1) * system.schur.shift
         return Step(d, taken, taken, sigma, shift, ~spoilt & (alpha < _SHORT_STEP))
