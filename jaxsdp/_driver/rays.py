@@ -15,12 +15,17 @@ from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
 
-_NEWTON_ROUNDING = 1e-12
+_NEWTON_ROUNDING, _FORGIVEN = 1e-12, 100
 
 
 def limits(like: Array) -> tuple[float, float]:
     """The ratio at which an iterate counts as a ray, and the one that is down to rounding."""
-    return (1e-9, 1e-14) if like.dtype == jnp.float64 else (1e-4, 1e-5)
+    return (1e-9, 1e-14 / _FORGIVEN) if like.dtype == jnp.float64 else (1e-4, 1e-5)
+
+
+def error_limits(like: Array) -> tuple[float, float]:
+    """The `own_error` at which a ray holds, and the one at which it is exact."""
+    return (1e-7, 1e-13) if like.dtype == jnp.float64 else (1e-4, 1e-4)
 
 
 def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> Array:
@@ -44,8 +49,7 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     size = (diagonal.norm() + norm(p.u / scales.free)) * scales.dual
     sizes, residuals = jnp.stack([norm(p.y / scales.rows), size]), jnp.sqrt(squares)
     # A ray that gains little can get no better than its own rounding, so that is mostly forgiven.
-    if size.dtype == jnp.float64:
-        residuals = jnp.maximum(residuals - _NEWTON_ROUNDING * sizes, residuals / 100)
+    residuals = jnp.maximum(residuals - _NEWTON_ROUNDING * sizes, residuals / _FORGIVEN)
     return unfused(lambda: jnp.where(f.gains > 10 * rounding * sizes, residuals / f.gains, jnp.inf))
 
 

@@ -20,8 +20,6 @@ from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
 
-_RAY_ERROR = 1e-7  # dropping the small parts of a ray leaves more than its ratio
-
 
 class Candidate(NamedTuple):
     """A point with tau = 1, as a solution."""
@@ -70,12 +68,12 @@ class Record(NamedTuple):
 
     @property
     def ray_holds(self) -> Array:
-        return self.ray.error <= max(rays.limits(self.ray.error)[0], _RAY_ERROR)
+        return self.ray.error <= rays.error_limits(self.ray.error)[0]
 
     @property
     def is_proven(self) -> Array:
         """A ray that is exact up to rounding, or has survived a change of scale."""
-        return self.ray.came_back | (self.ray.error <= 10 * rays.limits(self.ray.error)[1])
+        return self.ray.came_back | (self.ray.error <= rays.error_limits(self.ray.error)[1])
 
     @property
     def is_unrefuted(self) -> Array:
