@@ -29,7 +29,7 @@ def flat(tree):
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])
 
 
-def assert_exact_derivatives(p, accuracy, dtype=np.float64):
+def assert_exact_derivatives(p, accuracy, dtype=np.float64, least_eigenvalue=np.inf):
     rng = np.random.default_rng(1)
     data = p.C, p.A, p.b
     change, weights = jax.tree.map(
@@ -40,6 +40,8 @@ def assert_exact_derivatives(p, accuracy, dtype=np.float64):
     r = db - np.array([inner([da[i] for da in dA], p.X) for i in range(len(db))])
     value = inner(dC, p.X) + p.y @ r
     expected = *linearised(p.C, p.A, p.X, p.S)(G, r), value, value
+    # The data's rounding moves X by its derivative, and that counts against its least eigenvalue.
+    accuracy += 100 * np.finfo(float).eps * np.linalg.norm(flat(expected[0])) / least_eigenvalue
     forward, backward, trusted = both_modes(
         *jax.tree.map(lambda x: np.asarray(x, dtype), (data, change, weights))
     )
@@ -62,7 +64,9 @@ def test_both_modes_match_a_dense_solve(shape):
 
 def test_nearly_degenerate():
     for seed in range(10):
-        assert_exact_derivatives(planted(seed, Shape((6,), 8), small=1e-4), 1e-6)
+        assert_exact_derivatives(
+            planted(seed, Shape((6,), 8), small=1e-4), 1e-6, least_eigenvalue=1e-4
+        )
 
 
 @pytest.mark.quick
