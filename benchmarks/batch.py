@@ -10,13 +10,16 @@ from matplotlib.figure import Figure
 import jaxsdp
 from benchmarks import checks, common, peers
 from benchmarks.problems import family, symmetric
+from benchmarks.relaxations import LAYERS
 
 BATCH = {3: 4096, 5: 4096, 10: 4096, 20: 256, 30: 64, 50: 8}
-CASES = [f"{kind}:{n}" for kind in ("solve", "gradient") for n in (3, 5, 10, 20)]
-CASES += ["solve:14", "solve:30", "solve:50"]
-CASES += [f"{kind}:{n}" for kind in ("batched-A", "max-cut", "blocks") for n in (3, 5, 10, 20)]
-CASES += ["scan:5", "scan:10", "float32:10", "two-devices:10", "million:5", "layer:5"]
-_PEER_SHARE = {10: 4, 14: 2, 20: 8, 30: 4, 50: 2}  # the peer's time is linear in the batch
+CASES = [f"{kind}:{name}" for kind in ("solve", "gradient", "training") for name in LAYERS]
+CASES += [f"{kind}:{n}" for kind in ("solve", "threads") for n in BATCH]
+CASES += [f"gradient:{n}" for n in (5, 20)]
+CASES += [f"{kind}:10" for kind in ("batched-A", "blocks", "scan", "float32", "two-devices")]
+CASES += ["million:rotation", "layer:5"]
+_SIZES = {"scan": 256, "million": 10**6, "layer": 1024, "training": 32}
+_PEER_SECONDS = 0.3
 
 
 class Work(NamedTuple):
@@ -27,6 +30,9 @@ class Work(NamedTuple):
     A: np.ndarray
     b: np.ndarray
     bounds: int = 0
+
+    def head(self, count: int) -> "Work":
+        return self._replace(C=self.C[:count], A=self.A[:count] if self.A.ndim == 3 else self.A)
 
     def blocks(self, flat: Any) -> list[Any]:
         ends = np.cumsum([n * n for n in self.orders])
@@ -74,8 +80,15 @@ class Work(NamedTuple):
         return float(max(errors))
 
 
-def work_for(kind: str, n: int, share: int = 1) -> Work:
-    batch = {"scan": 256, "million": 10**6, "layer": 1024}.get(kind, BATCH.get(n, 256)) // share
+def work_for(kind: str, name: str, most: int = 10**6) -> Work:
+    """`name` is that of a layer, or the order of the dense family."""
+    if name in LAYERS:
+        batch = min(_SIZES.get(kind, 256 if name == "clauses" else 4096), most)
+        C, A, b = LAYERS[name](np.random.default_rng(0), batch)
+        C = C.astype(np.float32) if kind == "training" else C
+        return Work([A.shape[1]], C.reshape(batch, -1), A.reshape(len(b), -1), b)
+    n = int(name)
+    batch = min(_SIZES.get(kind, BATCH.get(n, 256)), most)
     C, A, b = family(n, batch)
     C, A = C.reshape(batch, -1), A.reshape(n, -1)
     if kind == "batched-A":
@@ -96,11 +109,13 @@ def weights_for(n: int) -> np.ndarray:
     return symmetric(np.random.default_rng(2).standard_normal((n, n))).ravel()
 
 
-def ours(kind: str, n: int) -> dict[str, Any]:
-    work, weights = work_for(kind, n), weights_for(n)
+def ours(kind: str, name: str) -> dict[str, Any]:
+    jax.config.update("jax_enable_x64", kind != "training")
+    work = work_for(kind, name)
+    weights = weights_for(work.orders[0])
     options = {"precision": "float32"} if kind == "float32" else {}
 
-    def one(C: Any, A: Any, b: Any) -> tuple[Any, ...]:
+    def one(C: Any, A: Any = work.A, b: Any = work.b) -> tuple[Any, ...]:
         s = jaxsdp.solve(work.problem(C, A, b), **options)
         X, S = (jax.numpy.concatenate([M.ravel() for M in side]) for side in (s.X, s.S))
         return X, jax.numpy.concatenate([s.y, -s.z]), S, s.status, s.iterations
@@ -111,14 +126,17 @@ def ours(kind: str, n: int) -> dict[str, Any]:
         )(data[0])
         return *answer, gradient
 
-    axes = 0, 0 if work.A.ndim == 3 else None, None
-    run = jax.jit(jax.vmap(with_gradient if kind == "gradient" else one, axes))
+    # A layer closes over its rows. The dense family passes them.
+    data = jax.device_put((work.C,) if name in LAYERS else (work.C, work.A, work.b))
+    axes = (0, 0 if work.A.ndim == 3 else None, None)[: len(data)]
+    run = jax.jit(jax.vmap(with_gradient if kind in ("gradient", "training") else one, axes))
+    if kind == "threads":
+        run = jax.vmap(one, axes)
     if kind == "scan":
-        run = jax.jit(lambda C, A, b: jax.lax.map(lambda C: one(C, A, b), C))
+        run = jax.jit(lambda C, *rest: jax.lax.map(lambda C: one(C, *rest), C))
     if kind == "two-devices":
         run = jaxsdp.parallel_map(one, axes)
-    data = jax.device_put((work.C, work.A, work.b))
-    work = work._replace(C=np.asarray(data[0]))
+    work = work._replace(C=np.asarray(data[0], float))
     (X, y, S, status, iterations, *gradient), first, warm = common.timed(lambda: run(*data))
     figures = {
         "memory": common.peak_gigabytes(),
@@ -126,21 +144,31 @@ def ours(kind: str, n: int) -> dict[str, Any]:
         "batch": len(X),
         "warm": warm / len(X),
     }
-    figures["error"] = work.error(*map(np.asarray, (X, y, S)))
+    X, y, S = (np.asarray(x, float) for x in (X, y, S))
+    figures["error"] = work.error(X, y, S)
     figures["gradient"] = work.gradient_error(gradient[0], weights, X, y) if gradient else None
     return {**figures, "iterations": float(iterations.mean()), "optimal": int((status == 0).sum())}
 
 
-def moreau(kind: str, n: int) -> dict[str, Any]:
-    work = work_for(kind, n, 256 if kind in ("scan", "million") else _PEER_SHARE.get(n, 1))
-    weights, results = weights_for(n) if kind == "gradient" else None, []
-    for form in "Xy":
+def moreau(kind: str, name: str) -> dict[str, Any]:
+    """In the faster of its forms, on as much of the batch as it solves in a short time."""
+    whole = work_for(kind, name, 1 if kind == "scan" else 4096)
+    whole = whole._replace(C=whole.C.astype(float))
+    weights = weights_for(whole.orders[0]) if kind in ("gradient", "training") else None
+
+    def timed(form: str, count: int) -> tuple[float, Work, Any]:
+        work = whole.head(count)
         run, unpack = peers.moreau_solver(form, *work, weights)
-        result, _, warm = common.timed(run, 0.3)
-        X, y, S, gradient = unpack(result)
-        wrong = None if weights is None else work.gradient_error(gradient, weights, X, y)
-        results.append({"warm": warm / len(X), "error": work.error(X, y, S), "gradient": wrong})
-    return min(results, key=lambda figures: figures["warm"])
+        result, _, warm = common.timed(run, _PEER_SECONDS)
+        return warm / len(work.C), work, unpack(result)
+
+    # Its time is linear in the batch, once both cores have work.
+    few = 2 if whole.orders[0] > 15 else 64
+    each, form = min((timed(form, few)[0], form) for form in "Xy")
+    count = len(whole.C) if kind == "training" else 2 * int(_PEER_SECONDS / each / 2 + 2)
+    warm, work, (X, y, S, gradient) = timed(form, count)
+    wrong = None if weights is None else work.gradient_error(gradient, weights, X, y)
+    return {"warm": warm, "error": work.error(X, y, S), "gradient": wrong}
 
 
 def layer(n: int, own: bool) -> dict[str, Any]:
@@ -148,7 +176,7 @@ def layer(n: int, own: bool) -> dict[str, Any]:
         from jaxsdp.cvxpy import CvxpyLayer
     else:
         from cvxpylayers.jax import CvxpyLayer
-    work, weights = work_for("layer", n), weights_for(n)
+    work, weights = work_for("layer", str(n)), weights_for(n)
     C, A = work.C.reshape(-1, n, n), work.A.reshape(n, n, n)
     run = peers.layer_gradient(CvxpyLayer, C, A, work.b, weights.reshape(n, n))
     run = jax.jit(run) if own else run  # the peer's default solver cannot be compiled
@@ -166,15 +194,15 @@ def layer(n: int, own: bool) -> dict[str, Any]:
 
 
 def measure(case: str, own: bool) -> dict[str, Any]:
-    kind, n = case.split(":")
+    kind, name = case.split(":")
     if kind == "layer":
-        return layer(int(n), own)
-    return ours(kind, int(n)) if own else moreau(kind, int(n))
+        return layer(int(name), own)
+    return ours(kind, name) if own else moreau(kind, name)
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--cases", nargs="+", default=CASES, metavar="KIND:N")
+    parser.add_argument("--cases", nargs="+", default=CASES, metavar="KIND:NAME")
     args = parser.parse_args()
     common.configure(args)
     if args.worker:
@@ -184,33 +212,13 @@ def main() -> None:
     report.line(
         f"Matrix products reach {rate / 1e9:.0f} GFLOP/s. Times are microseconds a problem."
     )
-    report.table(
-        "case",
-        "batch",
-        "optimal",
-        "iterations",
-        "ours",
-        "peer",
-        "ratio",
-        "error",
-        "peer's",
-        "gradient error",
-        "peer's",
-        "first call, s",
-        "GB",
-        "% of peak",
-    )
+    headings = "case, batch, optimal, iterations, ours, peer, ratio, error, peer's, gradient error"
+    report.table(*headings.split(", "), "peer's", "first call, s", "GB")
     for case in args.cases:
         devices = {"JAX_NUM_CPU_DEVICES": "2"} if case.startswith("two") else {}
         us = common.in_worker(__spec__.name, [case, True], **devices)
         peer = common.in_worker(__spec__.name, [case, False])
-        ratios[case], n = peer["warm"] / us["warm"], int(case.split(":")[1])
-        # An iteration: three products for each row of the Schur matrix, and about twenty others.
-        share = (
-            100 * us["iterations"] * (6 * n + 40) * n**3 / us["warm"] / rate
-            if case.startswith("solve")
-            else None
-        )
+        ratios[case] = peer["warm"] / us["warm"]
         times = 1e6 * us["warm"], 1e6 * peer["warm"], ratios[case]
         errors = us["error"], peer["error"], us["gradient"], peer["gradient"]
         report.row(
@@ -222,9 +230,8 @@ def main() -> None:
             *errors,
             us["first"],
             us["memory"],
-            share,
         )
-    figure = Figure(figsize=(7, 7), layout="constrained")
+    figure = Figure(figsize=(7, 1 + len(ratios) / 5), layout="constrained")
     axes = figure.subplots()
     axes.bar_label(axes.barh(list(ratios)[::-1], list(ratios.values())[::-1], log=True), fmt="%.1f")
     axes.axvline(1, color="k")

@@ -2,10 +2,6 @@
 
 import collections
 import re
-import tempfile
-from pathlib import Path
-
-import jax
 
 import jaxsdp
 from benchmarks import common
@@ -21,15 +17,10 @@ KINDS = {
 
 
 def seconds_by_kind(problem: jaxsdp.Problem) -> collections.Counter[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder):
-            jax.block_until_ready(jaxsdp.solve(problem))
-        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     seconds: collections.Counter[str] = collections.Counter()
-    for event in (e for plane in profile.planes for line in plane.lines for e in line.events):
-        kind = next((kind for kind, name in KINDS.items() if re.match(name, event.name)), None)
-        if kind and any(key == "hlo_op" for key, _ in event.stats):
-            seconds[kind] += event.duration_ns / 1e9
+    for operation, time in common.operations(lambda: jaxsdp.solve(problem)):
+        if kind := next((kind for kind, name in KINDS.items() if re.match(name, operation)), None):
+            seconds[kind] += time
     return seconds
 
 

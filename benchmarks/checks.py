@@ -190,7 +190,9 @@ def batch_errors(C: Any, A: Any, b: Any, X: Any, y: Any, S: Any) -> np.ndarray:
     return flat_errors(lambda flat: [flat.reshape(shape)], C, A, b, 0, X, y, S)
 
 
-def linearised(C: list[Any], A: list[Any], X: list[Any], S: list[Any]) -> Any:
+def linearised(
+    C: list[Any], A: list[Any], X: list[Any], S: list[Any], solver: Any = np.linalg.solve
+) -> Any:
     """A dense solver for the linearised conditions, on real blocks with dense constraints.
 
     It takes G = dC - dA*(y) and r = db - dA(X), and returns dX, dy and dS.
@@ -220,7 +222,7 @@ def linearised(C: list[Any], A: list[Any], X: list[Any], S: list[Any]) -> Any:
 
     def solve(G: list[Any], r: np.ndarray, product: Any = 0) -> tuple[Any, np.ndarray, Any]:
         g = np.concatenate([hermitian(x).ravel() for x in G])
-        step = np.linalg.solve(K, np.concatenate([product - jordan(X) @ g, r]))
+        step = solver(K, np.concatenate([product - jordan(X) @ g, r]))
         return shaped(step[: sizes[-1]]), step[sizes[-1] :], shaped(g - rows.T @ step[sizes[-1] :])
 
     return solve
@@ -228,9 +230,15 @@ def linearised(C: list[Any], A: list[Any], X: list[Any], S: list[Any]) -> Any:
 
 def refined_linearisation(C: Any, A: Any, b: Any, X: Any, y: Any) -> Any:
     """`linearised` for one block, at the solution that Newton's method finds from (X, y)."""
+
+    def least_norm(K: np.ndarray, r: np.ndarray) -> np.ndarray:  # y need not be unique
+        return scipy.linalg.lstsq(K, r, cond=1e-11, lapack_driver="gelsy")[0]
+
     for _ in range(6):
         S = C - np.tensordot(y, A, 1)
-        solve = linearised([C], [A], [X], [S])
+        solve = linearised([C], [A], [X], [S], least_norm)
         (dX,), dy, _ = solve([0 * C], b - np.tensordot(A, X), -(X @ S + S @ X).ravel())
         X, y = X + dX, y + dy
+        if np.abs(dX).max() < 1e-13:
+            break
     return solve

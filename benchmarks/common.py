@@ -8,6 +8,7 @@ import platform
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -50,6 +51,16 @@ def timed(run: Callable[[], Any], seconds: float = 1.0) -> tuple[Any, float, flo
         result = jax.block_until_ready(run())
         times.append(time.perf_counter() - began)
     return result, times[0], min(times[1:])
+
+
+def operations(run: Callable[[], Any]) -> list[tuple[str, float]]:
+    """The name and the seconds of each operation that XLA executes, by its own profiler."""
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            jax.block_until_ready(run())
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    events = (e for plane in profile.planes for line in plane.lines for e in line.events)
+    return [(e.name, e.duration_ns / 1e9) for e in events if any(k == "hlo_op" for k, _ in e.stats)]
 
 
 def peak_gigabytes() -> float:

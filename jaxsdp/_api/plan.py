@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from typing import Any, NamedTuple
 
@@ -12,13 +13,15 @@ from jaxsdp._api import checks
 from jaxsdp._api.checks import Checked
 from jaxsdp._api.precision import Precision, precision_of
 from jaxsdp._api.problem import Problem
+from jaxsdp._api.redundancy import implied_rows
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.sparse import Sparse
-from jaxsdp._api.standard import flat_blocks, standard_form, with_patterns
+from jaxsdp._api.standard import flat_blocks, has_fixed_rows, standard_form, with_patterns
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import History, Table
 from jaxsdp._methods.registry import resolve
 from jaxsdp._model import budget, real_form
+from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
 from jaxsdp._programs.solve import Solve
@@ -154,8 +157,11 @@ def plan(
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         types = precision_of(p, np.dtype(precision))
-        p = with_patterns(p) if change is None else p
+        is_fixed = change is None and has_fixed_rows(p)
+        p = with_patterns(p) if is_fixed else p
         structure, function, inputs = standard_form(p, types, not chosen.embeds)
+        if is_fixed and newton_plan(structure).elimination is None:
+            structure = dataclasses.replace(structure, implied=implied_rows(p))
         _refuse_if_too_large([*needs, budget.newton_needs(structure)])
         cone = Layout(structure).cone
         chosen = chosen.suited_to(cone)

@@ -37,22 +37,26 @@ def _compact(x: Any) -> Any:
     return x
 
 
-def with_patterns(p: Checked) -> Checked:
-    """Find the zeros of small concrete rows too, if the problem is being transformed.
+def has_fixed_rows(p: Checked) -> bool:
+    """Whether the rows are concrete in a problem that is being transformed.
 
-    A plain call keeps them dense, so that other rows of the same shape need no new program.
+    Only then is the program made for their values. A plain call's serves all rows of that shape.
     """
+
+    def is_traced(parts: Sequence[Any]) -> bool:
+        return any(not isinstance(x, np.ndarray | Sparse) for x in parts)
+
+    return is_traced([*p.C, p.b, p.h, p.c]) and not is_traced([*p.A, *(p.G or ())])
+
+
+def with_patterns(p: Checked) -> Checked:
+    """Find the zeros of small concrete rows too."""
 
     def listed(x: Any) -> Any:
         is_thin = isinstance(x, np.ndarray) and x.size >= _LISTED_SIZE
         is_thin = is_thin and bool(0 < np.count_nonzero(x) < _LISTED_DENSITY * x.size)
         return sparse.from_dense(x, x != 0) if is_thin else x
 
-    def is_traced(parts: Sequence[Any]) -> bool:
-        return any(not isinstance(x, np.ndarray | Sparse) for x in parts)
-
-    if not is_traced([*p.C, p.b, p.h, p.c]) or is_traced([*p.A, *(p.G or ())]):
-        return p
     return dataclasses.replace(p, A=list(map(listed, p.A)), G=p.G and list(map(listed, p.G)))
 
 

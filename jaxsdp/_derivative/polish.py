@@ -21,6 +21,7 @@ from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
 from jaxsdp._newton.system import NewtonSystem
 
 _MAX_STEPS = 10
+_CHEAP_RANK = 32
 
 
 def _ridge(like: Array) -> float:
@@ -103,6 +104,9 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
     eps, cone, mu = float(jnp.finfo(sdp.b.dtype).eps), sdp.cone, sdp.centre
     tiny_mu = start.X.inner(start.S) / sdp.cone.degree if move else None
 
+    # A step costs up to `rank` Schur matrices, so a large block gets less patience.
+    overshoot = 1e6 if cone.rank <= _CHEAP_RANK else 1e3
+
     def newton_step(state: _State) -> _State:
         trial = state.trial
         X, S, V, x, s, margin = cone.split(trial.X, trial.S, mu, state.result.linearisation.V)
@@ -115,9 +119,8 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         improved = size < state.least
         converged = size <= 6 * rounding
         # Newton's first steps may overshoot; once close, no gain means that rounding has won.
-        futile = ~(size < 1e6 * state.least) | (
-            (size > 0.8 * state.least) & (size < 1e4 * rounding)
-        )
+        stuck = (size > 0.8 * state.least) & (size < 1e4 * rounding)
+        futile = stuck | ~(size < overshoot * state.least)
         active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & move
         best, least = select(state.active & improved, (trial, size), (state.best, state.least))
         at_best = ~active & (~state.active | improved)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsdp._cones.product import Product
@@ -89,6 +90,13 @@ class Sdp:
 
     def masked(self, rows: Array) -> Array:
         return rows if self.kept is None else jnp.where(self.kept, rows, 0)
+
+    def posed(self, rows: Array) -> Array:
+        """Zero also in the rows that the Newton system leaves out, since others imply them."""
+        structure = self.layout.structure
+        if structure.implied:
+            rows = jnp.where(np.isin(np.arange(structure.m), structure.implied)[:, None], 0, rows)
+        return self.masked(rows)
 
     def primal_map(self, X: Blocks, u: Array) -> Array:
         return self.A.apply(X) + self.B.times(u) if self.has_free else self.A.apply(X)

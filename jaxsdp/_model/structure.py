@@ -81,6 +81,7 @@ class Structure:
     P: Frozen | None = None  # likewise
     has_P: bool = False
     orders_weights: bool = True  # in a second-order cone, every scaling has E11 >= E12 >= E22
+    implied: tuple[int, ...] | None = None  # the rows that others imply, if that is known
 
     @property
     def m(self) -> int:
@@ -90,6 +91,11 @@ class Structure:
     def is_bound(self) -> np.ndarray:
         """(m, 1): the rows that are inequalities."""
         return (np.arange(self.m) >= self.equations)[:, None]
+
+    @property
+    def basis(self) -> np.ndarray:
+        """The rows that a dense Newton system holds. The others keep their multipliers."""
+        return np.delete(np.arange(self.m), np.array(self.implied or (), int))
 
     @property
     def user_blocks(self) -> tuple[Block, ...]:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.dense import Cholesky, blank_cholesky, cholesky
 from jaxsdp._linalg.elimination import Elimination
-from jaxsdp._linalg.indexing import add_into, constant, take
+from jaxsdp._linalg.indexing import add_into, constant, padded_table, take, take_or_zero
 from jaxsdp._linalg.parts import Clique, Gram, Part, Terms, summed
 from jaxsdp._linalg.quasidefinite import DenseFactor, SparseFactor, assembled, diagonal_slots
 from jaxsdp._model.assembly import spread
@@ -39,7 +39,9 @@ class Schur(NamedTuple):
         """dy and du with M dy + B du = f and B'dy - P du = g."""
         f = sdp.masked(f if self.weights is None else f + sdp.B.times(self.weights * g))
         if isinstance(self.factor, DenseFactor):
-            return self.factor.solve(f, g)
+            basis = sdp.layout.structure.basis
+            dy, du = self.factor.solve(take(f, basis), g)
+            return take_or_zero(dy, padded_table(basis, len(f))[:, 0]), du
         plan, m, k = newton_plan(sdp.layout.structure).elimination, len(f), len(g)
         assert plan is not None
         kept = jnp.zeros((plan.size - m - k, f.shape[-1]), f.dtype)
@@ -180,8 +182,11 @@ def factor_schur(
     if sdp.kept is not None:
         M = jnp.where(sdp.kept[:, None] & sdp.kept, M, lanes.identity_like(M))
     B = spread(sdp.B.scaled(sdp.kept, None).densified().values, len(shift))
+    basis = sdp.layout.structure.basis
+    M, B = take(take(M, basis), basis, 1), take(B, basis)
     if sdp.P is None:
         return _without_P(M, B, shift, ridge)
+    units = jnp.concatenate([take(units, basis), units[len(sdp.b) :]])
     return _with_P(M, B, spread(sdp.P.densified().values, len(shift)), units, shift, ridge)
 
 
@@ -191,4 +196,4 @@ def blank_schur(structure: Structure, like: Array) -> Schur:
     if plan := newton_plan(structure).elimination:
         return Schur(SparseFactor.blank(plan, zero), None, zero)
     weights = jnp.zeros((k, *zero.shape), zero.dtype) if k and not structure.has_P else None
-    return Schur(DenseFactor.blank(structure.m, k, zero), weights, zero)
+    return Schur(DenseFactor.blank(len(structure.basis), k, zero), weights, zero)

@@ -135,9 +135,8 @@ class NewtonSystem:
 
     def _left(self, solved: NewtonStep, f: Array, g: Array) -> tuple[Array, Array]:
         sdp = self.sdp
-        return sdp.masked(f - sdp.primal_map(solved.dX, solved.du)), g - sdp.free_map(
-            solved.dy, solved.du
-        )
+        rows = sdp.posed(f - sdp.primal_map(solved.dX, solved.du))
+        return rows, g - sdp.free_map(solved.dy, solved.du)
 
     def corrected(
         self, start: NewtonStep, f: Array, g: Array, limit: Array, weights: Array

@@ -34,6 +34,7 @@ from jaxsdp._runtime.target import unfused
 
 _GATHERED_TERMS = 16
 _DENSIFIED_NUMBERS = 2**22
+_PAIR_COST, _KERNEL_COST = 100, 10**6  # in the arithmetic of a product
 _GATHERED_NUMBERS = 2**24
 _MULTIPLIED_NUMBERS = 2**20
 _LINE_ADVANTAGE = 12  # like SPARSE_ADVANTAGE, where whole lines are gathered
@@ -189,9 +190,12 @@ class LargeRows(SparseMatrixRows):
         return _assembled(parts, classes, m)
 
     def framed_schur(self, R: Array, E: Array) -> Array:
-        e = self.entries
+        e, n = self.entries, self.entries.order
         # For many rows that are small when dense, two products beat a Schur matrix for each index.
-        if e.m < 2 * e.order or e.m * e.order**2 * R.shape[-1] > _DENSIFIED_NUMBERS:
+        # Only the indices within the rank need one, and a quarter of them is taken to be usual.
+        by_index = n / 4 * (_PAIR_COST * len(e.row) ** 2 + _KERNEL_COST / R.shape[-1])
+        fits = e.m >= 2 * n and e.m * n * n * R.shape[-1] <= _DENSIFIED_NUMBERS
+        if not fits or by_index < 2 * e.m * n * n * (2 * n + e.m):
             return super().framed_schur(R, E)
         return DenseMatrixRows(e.densified(self.values, e.row, e.m)).framed_schur(R, E)
 

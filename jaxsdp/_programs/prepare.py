@@ -31,8 +31,9 @@ def prepare(
     scales = equilibrate.find_scales(user)
     sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
     is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
+    may_repeat = is_rounded and task.structure.implied is None
     # The search for copies needs a dense matrix.
-    if is_rounded and newton_plan(task.structure).elimination is None:
+    if may_repeat and newton_plan(task.structure).elimination is None:
         sdp = equilibrate.without_rounded_copies(sdp, task.rounding)
     return user, sdp, scales
 

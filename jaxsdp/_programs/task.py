@@ -78,6 +78,7 @@ class Task:
                 s.equations,
                 s.has_P,
                 s.orders_weights,
+                s.implied,
                 [k for k, _ in s.parts],
             )
         )

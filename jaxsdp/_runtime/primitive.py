@@ -33,6 +33,7 @@ from jaxsdp._runtime.function import (
 )
 from jaxsdp._runtime.sharding import by_shards, explicit_axes, on_each_device
 from jaxsdp._runtime.target import lowering_for, own_settings
+from jaxsdp._runtime.threads import in_threads, is_unplaced, thread_count
 
 _primitive = Primitive("jaxsdp")
 _primitive.multiple_results = True
@@ -72,6 +73,8 @@ def standalone(function: BatchFunction) -> Any:
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
     # Inside, NaN is how a factorisation reports failure; it is no error of the user's.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        if thread_count(function, batch_size(operands)) > 1 and is_unplaced(operands):
+            return in_threads(function, standalone(function), operands)
         return standalone(function)(*operands)
 
 

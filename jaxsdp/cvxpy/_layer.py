@@ -15,6 +15,7 @@ from jax import Array
 from jaxsdp._api.solution import exportable
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
+from jaxsdp._runtime.stages import staged
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import times
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
@@ -106,7 +107,7 @@ class CvxpyLayer:
 
     @functools.cached_property
     def _solve(self) -> Any:
-        return jax.jit(self._solve_all, static_argnums=(1, 2))
+        return staged(jax.jit(self._solve_all, static_argnums=(1, 2)))
 
     def _solve_one(
         self, options: _options.Options, mode: str, *arrays: Array

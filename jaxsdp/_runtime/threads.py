@@ -1,0 +1,64 @@
+"""Split a batch over the CPU's cores. One compiled program uses only one of them."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsdp._runtime.function import BatchFunction, batch_size
+from jaxsdp._runtime.traced import uses_x64
+
+_LONGEST_PART = 64  # in chunks: it bounds the memory of a call, and the wait after Ctrl-C
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count(function: BatchFunction, size: int) -> int:
+    """How many threads a batch of that size can keep busy."""
+    if function.prints or size == 1 or jax.default_backend() != "cpu":
+        return 1
+    return max(min(cores(), size // function.lanes), 1)
+
+
+def is_unplaced(operands: Sequence[Any]) -> bool:
+    """Whether the user has chosen no mesh, and no device but the first."""
+    if jax.config.values["jax_default_device"] or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    home = {jax.local_devices()[0]}
+    return all(not isinstance(x, Array) or x.sharding.device_set == home for x in operands)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(program: Any, x64: bool, *shapes: jax.ShapeDtypeStruct) -> Any:
+    return program.lower(*shapes).compile()
+
+
+def in_threads(function: BatchFunction, program: Any, operands: Sequence[Any]) -> list[Array]:
+    """Run the function's jitted `program` on parts of one size, of which two may overlap."""
+    size, x64 = batch_size(operands), uses_x64()
+    threads = thread_count(function, size)
+    count = threads * -(-size // (threads * _LONGEST_PART * function.lanes))
+    length, arrays = -(-size // count), list(map(np.asarray, operands))
+    shapes = (jax.ShapeDtypeStruct(x[:length].shape, x.dtype) for x in arrays)
+    run = _compiled(program, x64, *shapes)
+    results = [np.empty((size, *shape), dtype) for shape, dtype in function.outputs]
+
+    def solve_part(first: int) -> None:
+        start = min(first, size - length)
+        with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
+            parts = run(*(x if len(x) == 1 else x[start : start + length] for x in arrays))
+        for whole, part in zip(results, parts, strict=True):
+            whole[first : first + length] = np.asarray(part)[first - start :]
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(solve_part, range(0, size, length)))
+    return jax.device_put(results)
