@@ -8,6 +8,7 @@ from helpers import diagonal_rows, internals
 
 from jaxsdp import Problem, solve
 from jaxsdp._linalg import lanes
+from jaxsdp._linalg.parts import summed
 from jaxsdp._operators.listed import ListedRows
 from jaxsdp._operators.sparse import Entries
 from jaxsdp._runtime.compact import compacted
@@ -41,16 +42,17 @@ def test_listed_rows_give_both_schur_matrices(rng, blocks, own_values):
         np.zeros((m, n, n, blocks, 4)),
     )
     A[row, i, j, block] = A[row, j, i, block] = values
-    P, Q, E = (symmetric(rng, n, n, blocks, 4) for _ in range(3))
+    P, Q, E = (np.abs(symmetric(rng, n, n, blocks, 4)) for _ in range(3))
     R, entries = rng.standard_normal(P.shape), Entries(m, n, blocks, row, block, i, j)
 
     def both(values, P, Q, R, E):
         rows = ListedRows(entries, values)
-        return [rows.schur(P, Q), rows.framed_schur(R, E)]
+        return [summed(rows.schur(P, Q), m, P), rows.framed_schur(R, E)]
 
     plain, framed = as_kernel(both, values, P, Q, R, E)
     F = np.einsum("cakl,icdkl,dbkl->iabkl", R, A, R)
-    np.testing.assert_allclose(plain, np.einsum("iabkl,ackl,jcdkl,dbkl->ijl", A, P, A, Q))
+    M, upper = np.einsum("iabkl,ackl,jcdkl,dbkl->ijl", A, P, A, Q), np.triu_indices(m)
+    np.testing.assert_allclose(plain[upper], M[upper])
     np.testing.assert_allclose(framed, np.einsum("iabkl,abkl,jabkl->ijl", F, E, F))
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsdp._linalg.indexing import take
 from jaxsdp._runtime.loops import accumulate, add_up, slab, with_slab
 from jaxsdp._runtime.target import traced_once, unfused
 
@@ -38,6 +39,19 @@ def product(P: Array, Q: Array) -> Array:
 def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
     axis = 0 if transposed else 1
     return _contracted(P, axis, v, (P.shape[:axis] + P.shape[axis + 1 :], v.shape[1:]))
+
+
+def triangle_gram(F: Array, E: Array) -> Array:
+    """<F_i, E * F_j>, from the upper triangles of the F_i, shaped (blocks, m, entries, lanes)."""
+    (a, b), m = np.triu_indices(len(E)), F.shape[1]
+    weights = take(E.reshape(-1, *E.shape[2:]), a * len(E) + b) * (2 - (a == b))[:, None, None]
+    roots = unfused(jnp.sqrt, weights)[:, :, None]
+    G = unfused(lambda: (F.transpose(2, 0, 1, 3) * roots).reshape(-1, m, F.shape[-1]))
+    i, j = np.triu_indices(m)
+    upper = unfused(lambda: accumulate(lambda p, q: take(p, i, 1) * take(q, j, 1), [G, G]))[0]
+    place = np.zeros((m, m), int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return take(upper, place)
 
 
 def identity_like(P: Array) -> Array:

@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp._linalg import dense, lanes, lapack
 from jaxsdp._linalg.blocks import largest
+from jaxsdp._linalg.indexing import take
 from jaxsdp._operators.base import MatrixRows, Rows
 from jaxsdp._runtime.loops import accumulate
 from jaxsdp._runtime.target import unfused, without_libraries
@@ -131,11 +133,13 @@ class DenseMatrixRows(DenseRows, MatrixRows):
     def framed_schur(self, R: Array, E: Array) -> Array:
         weights = jnp.sqrt(E).reshape(self.size, 1, -1)
         if without_libraries():
-            rotated = lax.map(
-                lambda A: dense.product(R.swapaxes(0, 1), dense.product(A, R)), self.values
-            )
-            framed = DenseMatrixRows(rotated)
-            return lax.map(lambda F: framed.apply(unfused(jnp.multiply, E, F)), rotated)
+            a, b = np.triu_indices(self.order)
+
+            def rotated(A: Array) -> Array:
+                factors = R, dense.product(A, R)
+                return accumulate(lambda p, q: take(p, a, 1) * take(q, b, 1), factors)[0]
+
+            return lanes.triangle_gram(lax.map(rotated, self.values).transpose(2, 0, 1, 3), E)
         if self._in_lanes(R) and self._unrolled(R.shape[-1]):
             F = unfused(jnp.multiply, self._columns(R.swapaxes(0, 1), R), weights)
             return lanes.product(F.swapaxes(0, 1), F)

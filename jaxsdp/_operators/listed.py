@@ -3,89 +3,93 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxsdp._linalg import dense
-from jaxsdp._linalg.indexing import constant, sum_into, take, take_or_zero
+from jaxsdp._linalg import lanes
+from jaxsdp._linalg.indexing import sum_into, take, take_or_zero
+from jaxsdp._linalg.parts import Part, Terms
 from jaxsdp._operators.sparse import Entries, SparseMatrixRows
-from jaxsdp._runtime.loops import add_up, slab
+from jaxsdp._runtime.loops import add_up
 from jaxsdp._runtime.target import unfused
 
-_WIDTHS = 1, 2, 3, 4, 6, 8
-_SUM_COST = 3  # of adding a term to its row, in products
+_WIDTHS = 1, 2, 3, 4, 6, 8, 9, 12
+_SUM_COST = 4  # of adding a list to its owner, in products
 _DENSE_COST = 0.5  # of a product in the dense kernel, likewise
 
 
-class _Segments:
-    """The terms of each row and block, cut into lists of one width and padded with -1."""
+def _lists(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each owner's items, cut into lists of one width and padded with -1; and the lists' owners."""
+    order, counts = np.argsort(owner, kind="stable"), np.bincount(owner)
+    width = min(_WIDTHS, key=lambda width: (-(-counts // width)).sum() * (width + _SUM_COST))
+    slot = (np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)) % width
+    items = np.full((width, np.count_nonzero(slot == 0)), -1)
+    items[slot, np.cumsum(slot == 0) - 1] = order
+    return items, owner[items[0]]
+
+
+class _Pairs:
+    """Every two terms on one block, as the product of P and Q that they add to a Schur entry."""
 
     def __init__(self, e: Entries) -> None:
         stored, i, j = e.mirrored
-        owner = e.row[stored] * e.blocks + e.block[stored]
-        order, counts = np.argsort(owner, kind="stable"), np.bincount(owner)
-        self.positions, self.place = np.unique(e.position, return_inverse=True)
+        row, block = e.row[stored], e.block[stored]
+        self.first, self.second = a, b = np.nonzero(
+            (row[:, None] <= row) & (block[:, None] == block)
+        )
 
-        def cost(width: int) -> int:
-            return (-(-counts // width)).sum() * (len(self.positions) * width + _SUM_COST * len(i))
+        def place(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            return (np.minimum(i, j) * e.order + np.maximum(i, j)) * e.blocks + block[a]
 
-        width = min(_WIDTHS, key=cost)
-        slot = (np.arange(len(i)) - np.repeat(np.cumsum(counts) - counts, counts)) % width
-        self.terms = np.full((np.count_nonzero(slot == 0), width), -1)
-        self.terms[np.cumsum(slot == 0) - 1, slot] = order
-        self.i, self.j = i[self.terms], j[self.terms]
-        self.row, self.block = np.divmod(owner[self.terms[:, 0]], e.blocks)
-        self.pays = cost(width) < _DENSE_COST * e.m * e.blocks * e.order**2 * (2 * e.order + e.m)
+        keys = np.stack([row[a] * e.m + row[b], place(i[a], i[b]), place(j[a], j[b])])
+        (entry, left, right), self.product = np.unique(keys, axis=1, return_inverse=True)
+        self.count, (self.lists, owner) = len(entry), _lists(entry)
+        self.left, self.right, self.rows = left[self.lists], right[self.lists], divmod(owner, e.m)
 
 
-_segments = functools.lru_cache(maxsize=64)(_Segments)
+_pairs = functools.lru_cache(maxsize=64)(_Pairs)
 
 
-def are_few(entries: Entries) -> bool:
+def are_few(e: Entries) -> bool:
     """Whether `ListedRows` would beat dense ones."""
-    return bool(_segments(entries).pays)
+    pairs = (np.bincount(e.block[e.mirrored[0]]) ** 2).sum() / 2
+    return bool(pairs < _DENSE_COST * e.m * e.blocks * e.order**2 * (2 * e.order + e.m))
 
 
 class ListedRows(SparseMatrixRows):
-    def _by_segments(self, image: Callable[..., Array], P: Array, Q: Array) -> Array:
-        """`image` maps one block of P and Q, and a segment, to a value for each position."""
-        s, e = _segments(self.entries), self.entries
-        blocks = constant((s.positions % e.blocks)[:, None])
+    def __init__(self, entries: Entries, values: Array) -> None:
+        super().__init__(entries, values)
+        pairs = _pairs(entries)
+        both = take(self.terms, pairs.first) * take(self.terms, pairs.second)
+        self.factors = take_or_zero(sum_into(both, pairs.product.ravel(), pairs.count), pairs.lists)
 
-        def line(segment: tuple[Array, ...]) -> Array:
-            block, *terms = segment
-            own = (
-                [slab(M, block, 2)[:, :, 0] for M in (P, Q)]
-                if e.blocks > 1
-                else [P[:, :, 0], Q[:, :, 0]]
-            )
-            values = unfused(image, *own, *terms)
-            values = jnp.where(blocks == block, values, 0) if e.blocks > 1 else values
-            return self.summed(take(values, s.place))
+    def schur(self, P: Array, Q: Array) -> list[Part]:
+        pairs = _pairs(self.entries)
 
-        tables = *map(constant, (s.block, s.i, s.j)), take_or_zero(self.terms, s.terms)
-        return sum_into(lax.map(line, tables), s.row, self.m)
+        def sums(P: Array, Q: Array, factors: Array) -> Array:
+            columns = enumerate(zip(pairs.left, pairs.right, strict=True))
+            return add_up(factors[k] * take(P, i) * take(Q, j) for k, (i, j) in columns)
 
-    def schur(self, P: Array, Q: Array) -> Array:
-        e = self.entries
-        left, right = np.divmod(_segments(e).positions // e.blocks, e.order)
-
-        def image(P: Array, Q: Array, i: Array, j: Array, values: Array) -> Array:
-            Pi, Qj = unfused(lambda: (take(P, i) * values[:, None], take(Q, j)))
-            return add_up(take(Pi[k], left) * take(Qj[k], right) for k in range(len(i)))
-
-        return self._by_segments(image, P, Q)
+        flat = (M.reshape(-1, M.shape[-1]) for M in (P, Q))
+        return [Terms(*pairs.rows, unfused(sums, *flat, self.factors))]
 
     def framed_schur(self, R: Array, E: Array) -> Array:
-        positions = _segments(self.entries).positions // self.entries.blocks
+        e, (stored, i, j) = self.entries, self.entries.mirrored
+        lists, owner = _lists(e.block[stored] * e.m + e.row[stored])
+        a, b = np.triu_indices(e.order)
 
-        def image(R: Array, E: Array, i: Array, j: Array, values: Array) -> Array:
-            Ri, Rj = unfused(lambda: (take(R, i) * values[:, None], take(R, j)))
-            F = unfused(lambda: E * add_up(Ri[k, :, None] * Rj[k] for k in range(len(i))))
-            G = dense.product(dense.product(R, F), R.swapaxes(0, 1))
-            return take(G.reshape(-1, G.shape[-1]), positions)
+        def rotated(R: Array, values: Array) -> Array:
+            """The upper triangle of R'A R for each list."""
 
-        return self._by_segments(image, R, jnp.broadcast_to(E, R.shape))
+            def entry(row: np.ndarray, column: np.ndarray) -> Array:
+                return take(R, (row[:, None] * e.order + column) * e.blocks + owner[:, None] // e.m)
+
+            return add_up(
+                values[k, :, None] * entry(i[terms], a) * entry(j[terms], b)
+                for k, terms in enumerate(lists)
+            )
+
+        F = unfused(rotated, R.reshape(-1, R.shape[-1]), take_or_zero(self.terms, lists))
+        F = sum_into(F, owner, e.blocks * e.m).reshape(e.blocks, e.m, len(a), -1)
+        return lanes.triangle_gram(F, E)

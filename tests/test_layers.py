@@ -1,0 +1,109 @@
+"""Layers with sparse and redundant rows, batches over threads, and an accelerator's code path."""
+
+import threading
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.accelerator import accelerator_path
+from benchmarks.checks import batch_errors, refined_linearisation
+from benchmarks.problems import symmetric
+from benchmarks.relaxations import rotation
+from jaxsdp import Exponential, Power, Problem, SecondOrder, Status, solve
+from jaxsdp._api import plan
+from jaxsdp._runtime import threads
+from jaxsdp.cvxpy import CvxpyLayer
+
+MARKS_KERNELS = True
+
+
+@pytest.fixture
+def workers(monkeypatch):
+    """The threads that run a part of a batch."""
+    found, compiled = set(), threads._compiled
+
+    def watched(*key):
+        run = compiled(*key)
+        return lambda *parts: (found.add(threading.get_ident()), run(*parts))[1]
+
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    monkeypatch.setattr(threads, "_compiled", watched)
+    return found
+
+
+def test_a_layer_with_redundant_rows_has_the_gradients_of_a_dense_solve(rng):
+    C, A, b = rotation(rng, 24)
+    W = symmetric(rng.standard_normal((10, 10)))
+
+    def loss(C):
+        s = solve(Problem(C, A, b))
+        return jnp.vdot(s.X, W), s
+
+    gradient, s = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(C)
+    assert s.differentiable.all() and batch_errors(C, A, b, s.X, s.y, s.S).max() < 1e-10
+    for k in range(3):
+        exact = refined_linearisation(C[k], A, b, np.asarray(s.X[k]), np.asarray(s.y[k]))
+        np.testing.assert_allclose(gradient[k], exact([W], 0 * b)[0][0], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("row", "side", "count"), [(0, 0, 1), (0, 1e-9, None), (1e-9, 0, None), (1, 0, 0)]
+)
+def test_a_row_is_left_out_only_if_the_others_imply_it_exactly(monkeypatch, row, side, count):
+    A = np.stack([np.diag([1.0, 0, 0]), np.diag([0, 1.0, 0]), np.diag([2.0, 3, row])])
+    found, implied = [], plan.implied_rows
+    monkeypatch.setattr(plan, "implied_rows", lambda p: found.append(implied(p)) or found[-1])
+    jax.eval_shape(lambda C: solve(Problem(C, A, np.array([1, 1, 5 + side]))), np.eye(3))
+    assert [None if rows is None else len(rows) for rows in found] == [count]
+
+
+def test_an_eager_batch_is_split_over_threads(rng, workers):
+    C = symmetric(rng.standard_normal((1000, 3, 3)))  # no multiple of the parts
+    C[500] = np.nan
+    s = jax.vmap(lambda C: solve(Problem(C, np.eye(3)[None], np.ones(1))))(C)
+    assert workers and threading.get_ident() not in workers
+    good = np.arange(len(C)) != 500
+    np.testing.assert_array_equal(s.status, np.where(good, Status.OPTIMAL, Status.INVALID_INPUT))
+    np.testing.assert_allclose(s.value[good], np.linalg.eigvalsh(C[good])[:, 0], atol=1e-7)
+
+
+def test_an_eager_cvxpy_layer_and_its_gradient_are_split_over_threads(rng, workers):
+    X, cost = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    model = cp.Problem(cp.Minimize(cp.trace(cost @ X)), [cp.trace(X) == 1])
+    layer, C = CvxpyLayer(model, [cost], [X]), symmetric(rng.standard_normal((700, 3, 3)))
+    gradient = jax.grad(lambda C: jnp.vdot(layer(C)[0], C))(jnp.asarray(C))
+    assert workers
+    v = np.linalg.eigh(C).eigenvectors[..., :1]
+    np.testing.assert_allclose(symmetric(np.asarray(gradient)), v @ v.mT, atol=1e-7)
+
+
+@pytest.mark.parametrize("nonsymmetric", [False, True])
+def test_the_code_for_accelerators_solves_and_differentiates_every_cone(rng, nonsymmetric):
+    def value(G, v):
+        """Independent blocks, each with a closed form."""
+        C = [G, v, jnp.append(0, v)]
+        rows, cones = [np.eye(3)[None], np.ones((1, 3)), np.eye(4)[:1]], [None, None, SecondOrder()]
+        if nonsymmetric:
+            C += [jnp.array([-v[0], 0, 0]), jnp.array([0, 0, v[1]])]
+            rows, cones = [*rows, np.eye(3)[1:], np.eye(3)[:2]], [*cones, Exponential(), Power(0.3)]
+        ends = np.cumsum([len(A) for A in rows])
+        A = [np.zeros((ends[-1], *block.shape[1:])) for block in rows]
+        for whole, block, end in zip(A, rows, ends, strict=True):
+            whole[end - len(block) : end] = block
+        b = np.array([1, 1, 1, 1, 2, 1, 1.0])[: ends[-1]]
+        s = solve(Problem(C, A, b, cones=cones))
+        return sum(jnp.vdot(cost, X) for cost, X in zip(C, s.X, strict=True))
+
+    def closed_form(G, v):
+        more = -v[0] * np.log(2) - v[1] if nonsymmetric else 0
+        return jnp.linalg.eigvalsh(G)[0] + v.min() - jnp.linalg.norm(v) + more
+
+    data = symmetric(rng.standard_normal((4, 3, 3))), rng.uniform(0.5, 2, (4, 3))
+    with accelerator_path():
+        found = jax.jit(jax.vmap(jax.value_and_grad(value, (0, 1))))(*data)
+    exact = jax.vmap(jax.value_and_grad(closed_form, (0, 1)))(*data)
+    for x, y in zip(*map(jax.tree.leaves, (found, exact)), strict=True):
+        np.testing.assert_allclose(x, y, atol=1e-7)
