@@ -167,7 +167,9 @@ class Iteration:
         size = goal.weights.unit + jnp.abs(now.values).sum(0)
         wanted = jnp.maximum(goal.tol, 1e-3 * jnp.minimum(jnp.abs(errors).max(0), 1e-2))
         accuracy = 0.05 * wanted * p.tau / (1 + norm(p.y / weights) / (p.tau * size))
-        accuracy, shift = jnp.where(attempt.active, accuracy, jnp.inf), attempt.step.shift
+        # No inner loop waits for a finished lane.
+        accuracy = jnp.where(attempt.active, accuracy, jnp.inf)
+        shift = jnp.where(attempt.active, attempt.step.shift, 1)
         return Iterate(
             self.sdp,
             p,

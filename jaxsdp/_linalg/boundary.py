@@ -6,10 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp._linalg import dense
-from jaxsdp._runtime.loops import add_up, slabs
+from jaxsdp._runtime.loops import add_up, collect, repeat, slabs
 from jaxsdp._runtime.target import unfused
 
 FAR = 1.25  # longer steps are never taken, so they need not be measured
@@ -44,7 +44,7 @@ def _lanczos(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[
         return (v, w / (size + tiny), size), (diagonal, coupling * coupling)
 
     zeros = jnp.zeros_like(like)
-    return lax.scan(extend, (zeros, zeros + first, zeros[0]), None, length=steps)[1]
+    return collect(steps, extend, (zeros, zeros + first, zeros[0]))
 
 
 def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
@@ -64,7 +64,7 @@ def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
     least = diagonal.min(0)
     safe = 1 / jnp.maximum(2 * jnp.sqrt(squares.max(0)) - least, 1 / FAR)
     unsafe = 1 / jnp.maximum(-least, 1 / FAR)
-    return lax.fori_loop(0, _HALVINGS[careful], narrow, (safe, unsafe - safe))[0]
+    return repeat(_HALVINGS[careful], narrow, (safe, unsafe - safe))[0]
 
 
 def _least_eigenvalue(P: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._linalg.indexing import take
-from jaxsdp._runtime.loops import accumulate, add_up, slab, with_slab
+from jaxsdp._runtime.loops import accumulate, add_up, repeat, slab, with_slab
 from jaxsdp._runtime.target import traced_once, unfused
 
 _MAX_SWEEPS = 15
@@ -113,7 +113,7 @@ def _in_place(P: Array) -> tuple[Array, Array]:
         uncleared = ((index != k) | (index[:, None] <= k)).astype(T.dtype)
         return T * uncleared - factors[:, None] * row
 
-    T = lax.fori_loop(0, n - 1, eliminate, P) if n > 1 else P
+    T = repeat(n - 1, eliminate, P) if n > 1 else P
     scale = (1 / jnp.sqrt(diagonal(T)))[:, None]
     below = index[:, None] > index
     return jnp.where(below, 0, T) * scale, jnp.where(below, T, identity_like(P)) * scale

@@ -15,6 +15,7 @@ from jaxsdp._operators.sparse import Entries
 from jaxsdp._operators.vectors import VectorEntries
 
 _SMALL_ORDER, _SMALL_ROWS, _SMALL_NUMBERS = 16, 40, 2**13
+_LISTED_ROWS, _LISTED_ENTRIES = 72, 8
 _STACKED_ORDER = 32  # sparse blocks above it are solved one by one, unless there are many
 _MANY_BLOCKS = 6
 _STACKED_NUMBERS = 2**25
@@ -78,12 +79,14 @@ class Group:
 def is_small(structure: Structure) -> bool:
     """Whether plain loops over dense data beat both libraries and sparse kernels."""
     orders = [block.order for block in structure.blocks if block.is_matrix]
-    rows = structure.m + structure.free
-    return (
-        max(orders, default=1) <= _SMALL_ORDER
-        and rows <= _SMALL_ROWS
-        and rows * structure.size <= _SMALL_NUMBERS
-    )
+    order, rows = max(orders, default=1), structure.m + structure.free
+    if order > _SMALL_ORDER or rows > _LISTED_ROWS:
+        return False
+    # Thin rows on one main block cost little more than their Schur matrix's factor.
+    is_thin = len(structure.pattern.arrays[0]) <= _LISTED_ENTRIES * rows
+    if is_thin and 2 * order**2 >= structure.size and not any(b.dense for b in structure.blocks):
+        return True
+    return rows <= _SMALL_ROWS and rows * structure.size <= _SMALL_NUMBERS
 
 
 def _pieces(structure: Structure) -> _Pieces:

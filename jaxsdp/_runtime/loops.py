@@ -3,15 +3,30 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxsdp._runtime.target import on_cpu
 
 _UNROLLED, _LOOP_WIDTH = 25, 20
 
 
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
+
+
+def repeat(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """A short loop. An accelerator gets it written out, since each pass would launch kernels."""
+    if on_cpu():
+        return lax.fori_loop(0, count, step, state)
+    return functools.reduce(lambda state, k: step(k, state), range(count), state)
+
+
+def collect(count: int, step: Callable[[Any, None], tuple[Any, Any]], state: Any) -> Any:
+    """Like `repeat`, but it stacks what the steps return beside their states."""
+    return lax.scan(step, state, None, length=count, unroll=not on_cpu())[1]
 
 
 def slab(P: Array, k: int | Array, axis: int = 0) -> Array:
