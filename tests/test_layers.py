@@ -107,3 +107,9 @@ def test_the_code_for_accelerators_solves_and_differentiates_every_cone(rng, non
     exact = jax.vmap(jax.value_and_grad(closed_form, (0, 1)))(*data)
     for x, y in zip(*map(jax.tree.leaves, (found, exact)), strict=True):
         np.testing.assert_allclose(x, y, atol=1e-7)
+
+
+def test_degenerate_members_all_reach_the_tolerance():
+    C, A, b = rotation(np.random.default_rng(0), 4096)
+    s = jax.vmap(lambda C: solve(Problem(C, A, b)))(C)
+    assert (s.status == Status.OPTIMAL).all() and batch_errors(C, A, b, s.X, s.y, s.S).max() <= 1e-8

@@ -28,6 +28,7 @@ class Findings(NamedTuple):
     off_scale: Array  # its iterate is far from size one
     is_spread: Array  # the data are of very different sizes
     has_shrunk: Array  # and the iterate is nearer to the least of them
+    is_cheap: bool  # the problem is so small that another attempt costs little
 
 
 class Next(enum.IntEnum):
@@ -70,6 +71,7 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Arr
     astray = stalled & missed & ((found.own_error > tol) | ~found.at_rounding)
     blocked = missed & found.at_rounding & (found.own_error <= INACCURATE_TOL) & (refined == 0)
     slipped = (found.error > tol) & (refined + rescaled == 0)  # the review is the stricter judge
+    nearly = stalled & (found.error > tol) & (found.error < 10 * tol)
     may_shrink, failed = found.is_spread & (least == 0), astray & (found.error > INACCURATE_TOL)
     reasons = [
         (Next.STOP, ~lanes),
@@ -88,6 +90,8 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Arr
         (Next.LEAST, ((stalled & missed) | found.wanting) & may_shrink),
         # Without an interior, the accuracy that can be reached grows with the start.
         (Next.LARGE, astray & (large == 0)),
+        # A degenerate problem misses narrowly if its last step is one that rounding spoils.
+        (Next.LARGE, nearly & found.is_cheap & (large == 0)),
         (Next.RESCALE, failed & found.off_scale & (rescaled == 0)),
         (Next.COLD, failed & (found.error > _FAILURE) & tried.cut_short),
     ]

@@ -17,6 +17,7 @@ from jaxsdp._driver.sizes import Sizes
 from jaxsdp._driver.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import select, select_once
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
+from jaxsdp._model.grouping import is_small
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
 
@@ -187,4 +188,5 @@ class Review:
             off_scale=self.off_scale,
             is_spread=self.sizes.is_spread,
             has_shrunk=self.sizes.has_shrunk,
+            is_cheap=is_small(self.sdp.layout.structure),
         )
