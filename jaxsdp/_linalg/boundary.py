@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsdp._linalg import dense
 from jaxsdp._runtime.loops import add_up, collect, repeat, slabs
-from jaxsdp._runtime.target import unfused
+from jaxsdp._runtime.target import unfused, without_libraries
 
 FAR = 1.25  # longer steps are never taken, so they need not be measured
 _HALVINGS = (6, 11)  # when rough, and when careful
@@ -88,7 +88,9 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
     Lanczos can overestimate it, so the caller confirms the step with the next factorisation.
     """
     n, steps = len(direction), _STEPS[len(direction) > dense.EXPLICIT_ORDER][careful]
-    if n <= _FORMED_ORDER:
+    # In plain loops, forming it costs 2 n products with a vector, and a step without it three.
+    is_formed = n <= (1.6 * steps if without_libraries() else _FORMED_ORDER)
+    if is_formed:
         scaled = factor.forward(factor.forward(direction).swapaxes(0, 1))
         if n <= 3:
             return unfused(lambda P: 1 / jnp.maximum(-_least_eigenvalue(P), 1 / FAR), scaled)
@@ -99,12 +101,12 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
         )
 
     def apply(v: Array) -> Array:
-        if n <= _FORMED_ORDER:
+        if is_formed:
             return dense.matvec(scaled, v)
         w = dense.matvec(direction, factor.backward(v[:, None])[:, 0])
         return factor.forward(w[:, None])[:, 0]
 
-    like = scaled[0] if n <= _FORMED_ORDER else direction[0]
+    like = scaled[0] if is_formed else direction[0]
     diagonal, squares = _lanczos(apply, like, min(n, steps))
     if n <= steps or not careful:
         return _longest_definite(diagonal, squares, careful).astype(direction.dtype)
