@@ -143,6 +143,6 @@ def cholesky(P: Array, extra: Array | None = None) -> Cholesky:
         U = lapack.cholesky(*args)
         if n > EXPLICIT_ORDER:
             return Cholesky(U, None)
-        return Cholesky(U, lapack.solve_upper(U, jnp.eye(n, dtype=U.dtype), transposed=True))
+        return Cholesky(U, lapack.whitener(U))
 
     return lapack.each(factor, P) if extra is None else lapack.each(factor, P, extra[None])

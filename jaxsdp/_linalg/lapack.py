@@ -14,6 +14,7 @@ from jaxsdp._runtime.target import on_cpu, unfused
 
 _LEAF = 180
 _CACHED_ORDER = 128
+_UNTHREADED = 1023  # OpenBLAS wakes its threads to solve for more numbers, and they then spin
 
 
 def batch_first(P: Array, rank: int = 2) -> Array:
@@ -75,6 +76,18 @@ def solve_upper(U: Array, B: Array, transposed: bool = False) -> Array:
             U.T, B, left_side=True, lower=True, transpose_a=not transposed
         )
     return lax.linalg.triangular_solve(U.T, B.T, lower=True, transpose_a=transposed).T
+
+
+def whitener(U: Array) -> Array:
+    """inv(U'), by groups of columns. Each is zero above its own part of the diagonal."""
+    n, first, parts = len(U), 0, {}
+    while first < n:
+        rows = n - first
+        width = min(_UNTHREADED // rows, rows) if on_cpu() else rows
+        unit = jnp.eye(rows, width, dtype=U.dtype)
+        parts[first, first] = solve_upper(U[first:, first:], unit, transposed=True)
+        first += width
+    return from_parts(n, parts) if len(parts) > 1 else parts[0, 0]
 
 
 def inverse(U: Array, halvings: int = 2) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,11 +12,14 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import ThreadpoolController
 
 from jaxsdp._runtime.function import BatchFunction, batch_size
 from jaxsdp._runtime.traced import uses_x64
 
 _LONGEST_PART = 64  # in chunks: it bounds the memory of a call, and the wait after Ctrl-C
+_all_cores = threading.Lock()
+_blas = functools.cache(ThreadpoolController)
 
 
 def cores() -> int:
@@ -59,6 +63,7 @@ def in_threads(function: BatchFunction, program: Any, operands: Sequence[Any]) -
         for whole, part in zip(results, parts, strict=True):
             whole[first : first + length] = np.asarray(part)[first - start :]
 
-    with ThreadPoolExecutor(threads) as pool:
+    # BLAS's own threads would fight ours for the cores. Its limit is the process's, hence the lock.
+    with _all_cores, _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
         list(pool.map(solve_part, range(0, size, length)))
     return jax.device_put(results)
