@@ -18,6 +18,13 @@ CASES += [f"{kind}:{n}" for kind in ("solve", "threads") for n in BATCH]
 CASES += [f"gradient:{n}" for n in (5, 20)]
 CASES += [f"{kind}:10" for kind in ("batched-A", "blocks", "scan", "float32", "two-devices")]
 CASES += ["million:rotation", "layer:5"]
+_SUMMARIES = [
+    ("layers, solve", "solve", LAYERS),
+    ("layers, with gradient", "gradient", LAYERS),
+    ("layers, training step", "training", LAYERS),
+    ("dense family, one core", "solve", BATCH),
+    ("dense family, two cores", "threads", BATCH),
+]
 _SIZES = {"scan": 256, "million": 10**6, "layer": 1024, "training": 32}
 _PEER_SECONDS = 0.3
 
@@ -231,6 +238,10 @@ def main() -> None:
             us["first"],
             us["memory"],
         )
+    report.table("cases", "geometric mean", "least")
+    for label, kind, names in _SUMMARIES:
+        if found := [ratios[case] for name in names if (case := f"{kind}:{name}") in ratios]:
+            report.row(label, common.geometric_mean(found), min(found))
     figure = Figure(figsize=(7, 1 + len(ratios) / 5), layout="constrained")
     axes = figure.subplots()
     axes.bar_label(axes.barh(list(ratios)[::-1], list(ratios.values())[::-1], log=True), fmt="%.1f")

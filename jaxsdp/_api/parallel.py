@@ -17,8 +17,9 @@ def parallel_map(
 ) -> Callable[..., Any]:
     """Like `jax.jit(jax.vmap(f, in_axes))`, with the batch split over all of JAX's devices.
 
-    The batch may have any size, and the result works under `jit` and `grad`. On the CPU, one
-    solve uses one core, so set `JAX_NUM_CPU_DEVICES` to the number of cores before starting.
+    The batch may have any size, and the result works under `jit` and `grad`. On the CPU, a
+    compiled batch uses one core a device, so set `JAX_NUM_CPU_DEVICES` to the number of cores
+    before starting.
 
     Args:
         f: A function of one member. Its outputs gain a leading batch axis.
