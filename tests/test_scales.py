@@ -22,6 +22,13 @@ def test_planted_problems(kind):
         assert found == "right" or (huge and found == "inaccurate"), exponent
 
 
+@pytest.mark.parametrize("kind", ["chain", "layers"])
+def test_rounding_does_not_make_a_huge_solution_optimal(kind):
+    for seed in range(120):
+        p = scales.KINDS[kind](seed, 10.0 ** (8 + seed % 3))
+        assert native_verdict(p) in ("right", "inaccurate"), seed
+
+
 @pytest.mark.parametrize(
     ("kind", "ratio", "dual"),
     [

@@ -58,17 +58,35 @@ def figures(sdp: Sdp, p: Point, residuals: Residuals) -> Figures:
     return Figures(residuals, p.tau, jnp.stack([value, dual_value]), gaps, gap, gains)
 
 
+def residual_errors(r: Residuals, weights: Weights) -> Array:
+    """(2, lanes): primal and dual."""
+    dual, free = r.dual * weights.entries, r.free * weights.free
+    return jnp.stack([norm(r.primal * weights.rows), jnp.sqrt(dual.inner(dual) + dot(free, free))])
+
+
 def relative_errors(f: Figures, weights: Weights) -> Array:
     """(4, lanes): the primal and dual residuals, and the two gaps."""
-    r = f.residuals
-    dual, free = r.dual * weights.entries, r.free * weights.free
-    norms = [norm(r.primal * weights.rows), jnp.sqrt(dual.inner(dual) + dot(free, free))]
     gaps = f.gaps / (weights.unit + jnp.abs(f.values).sum(0))
-    return unfused(lambda: jnp.concatenate([jnp.stack(norms) / f.tau, gaps]))
+    return unfused(lambda: jnp.concatenate([residual_errors(f.residuals, weights) / f.tau, gaps]))
 
 
 def worst(errors: Array) -> Array:
     return unfused(lambda: jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)).max(0))
+
+
+def dimacs_weights(user: Sdp, scales: Scales) -> Weights:
+    """For the residuals of the user's problem under `scales`."""
+    is_bound = user.layout.structure.is_bound
+    b_size = jnp.maximum(largest(jnp.where(is_bound, 0, user.b)), jnp.abs(user.b))
+    # The real form of a Hermitian block halves the entries of C and their squared norm.
+    doubling = user.layout.per_piece(lambda group: 1.0 + group.hermitian)
+    dual = scales.dual / (1 + jnp.maximum((user.C * doubling).largest(), largest(user.c)))
+    return Weights(
+        scales.primal / (scales.rows * (1 + b_size)),
+        user.cone.congruence(scales.columns).map(lambda d, w: jnp.sqrt(w) / d, doubling) * dual,
+        dual / scales.free,
+        1 / (scales.primal * scales.dual),
+    )
 
 
 class Monitor:
@@ -76,20 +94,11 @@ class Monitor:
 
     def __init__(self, user: Sdp, sdp: Sdp, scales: Scales, rounding: float) -> None:
         self.sdp, self.rounding, self.bounded = sdp, rounding, user.kept
-        is_bound = sdp.layout.structure.is_bound
-        b_size = jnp.maximum(largest(jnp.where(is_bound, 0, user.b)), jnp.abs(user.b))
-        # The real form of a Hermitian block halves the entries of C and their squared norm.
-        doubling = sdp.layout.per_piece(lambda group: 1.0 + group.hermitian)
-        dual = scales.dual / (1 + jnp.maximum((user.C * doubling).largest(), largest(user.c)))
-        self.user = Weights(
-            scales.primal / (scales.rows * (1 + b_size)),
-            sdp.cone.congruence(scales.columns).map(lambda d, w: jnp.sqrt(w) / d, doubling) * dual,
-            dual / scales.free,
-            1 / (scales.primal * scales.dual),
-        )
-        half = jnp.full_like(dual, 0.5)
+        self.user = dimacs_weights(user, scales)
+        half = jnp.full_like(self.user.unit, 0.5)
+        halves = sdp.layout.per_piece(lambda group: 1.0 * group.hermitian).zeros() + half
         self.both = self.user.tightened(
-            Weights(half / jnp.maximum(jnp.abs(sdp.b), 1), doubling.zeros() + half, half, 2 * half)
+            Weights(half / jnp.maximum(jnp.abs(sdp.b), 1), halves, half, 2 * half)
         )
 
     def dimacs(self, f: Figures) -> Array:

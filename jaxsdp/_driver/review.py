@@ -11,7 +11,14 @@ from jax import Array, lax
 from jaxsdp._derivative.polish import Linearisation, blank_linearisation, polish
 from jaxsdp._driver import rays, start
 from jaxsdp._driver.iteration import Attempt, Goal
-from jaxsdp._driver.monitor import Figures, Monitor, figures, relative_errors, worst
+from jaxsdp._driver.monitor import (
+    Figures,
+    Monitor,
+    figures,
+    relative_errors,
+    residual_errors,
+    worst,
+)
 from jaxsdp._driver.restarts import Findings
 from jaxsdp._driver.sizes import Sizes
 from jaxsdp._driver.status import INACCURATE_TOL, Status
@@ -122,18 +129,29 @@ class Review:
         self.point = _with_one_multiplier(self.sdp, best.point.times(1 / best.point.tau))
         self.is_ray = self.ended & best.is_ray
         self.sizes = Sizes(self.sdp, self.point)
+        terms = unfused(residual_errors, self.sizes.terms, self.monitor.user)
+        self.rounding = jnp.finfo(terms.dtype).eps * terms
         self.interior, self.figures = self._judged(self.point)
         self.off_scale = unfused(self.sizes.outgrows, self.goal.scales)
+
+    def _score(self, f: Figures) -> Array:
+        """With a margin, so that the rounding of a residual does not decide whether it meets `tol`.
+
+        One that is far below that rounding shows that its terms cancel exactly.
+        """
+        errors = relative_errors(f, self.monitor.both)
+        margin = jnp.minimum(jnp.minimum(10 * errors[:2], self.rounding), self.tol)
+        return worst(jnp.concatenate([errors[:2] + margin, errors[2:]]))
 
     def _judged(self, point: Point) -> tuple[Candidate, Figures]:
         sdp, monitor = self.sdp, self.monitor
         r = sdp.residuals(point, every_row=True)
         every_row = f = figures(sdp, point, r._replace(primal=sdp.masked(r.primal)))
-        score = all_rows = worst(relative_errors(f, monitor.both))
+        score = all_rows = self._score(f)
         if sdp.kept is not monitor.bounded:
             rows = r.primal if monitor.bounded is None else jnp.where(monitor.bounded, r.primal, 0)
             every_row = f._replace(residuals=r._replace(primal=rows))
-            all_rows = worst(relative_errors(every_row, monitor.both))
+            all_rows = self._score(every_row)
         own = unfused(self.sizes.judged, f, self.tol, self.refined & (score <= self.tol))
         return Candidate(point, monitor.dimacs(every_row), score, all_rows, *own), f
 

@@ -10,24 +10,23 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._derivative import implicit
-from jaxsdp._driver.driver import Result
+from jaxsdp._driver.audit import audited
 from jaxsdp._driver.report import History
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import dot
-from jaxsdp._model.equilibrate import Scales
-from jaxsdp._model.sdp import Sdp
+from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._programs.derivative import ImplicitDerivative, blank_state, state_size
 from jaxsdp._programs.prepare import driver_for
 from jaxsdp._programs.task import PrimalDual, Program, SolveInfo
 from jaxsdp._runtime.function import Interruptible, Spec, batch_size
 from jaxsdp._runtime.operand import to_words
 from jaxsdp._runtime.primitive import call
+from jaxsdp._runtime.target import unfused
 
 
-def _answer(user: Sdp, scales: Scales, result: Result, limit: float) -> PrimalDual:
-    """In the user's units: the best point, or the certificate that it holds."""
-    p, status = scales.restore(user.cone, result.point), result.status
+def _answer(user: Sdp, p: Point, status: Array, limit: float) -> PrimalDual:
+    """The best point, or the certificate that it holds."""
     no_primal, no_dual = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
     invalid = status == Status.INVALID_INPUT
     primal = jnp.where(no_dual, -1 / (user.C.inner(p.X) + dot(user.c, p.u)), 1 / p.tau)
@@ -76,10 +75,12 @@ class Solve(Program, Interruptible):
             task, task.read(leaves), batch_size(leaves), linearise, max_unfinished
         )
         sdp, result = driver.iteration.sdp, driver.solve()
-        answer = _answer(user, scales, result, float(np.finfo(task.result_dtype).max))
-        solved, polish = is_solved(result.status), result.polish
+        point = unfused(lambda: scales.restore(user.cone, result.point))
+        status, errors = audited(result, user, point, sdp.idle, driver.tol)
+        answer = _answer(user, point, status, float(np.finfo(task.result_dtype).max))
+        solved, polish = is_solved(status), result.polish
         trusted = solved & (False if polish is None else polish.trusted)
-        verdict = SolveInfo(result.status, result.iterations, result.errors, trusted)
+        verdict = SolveInfo(status, result.iterations, errors, trusted)
         results = [task.written(x) for x in (*answer, *verdict, *(result.history or ()))]
         if polish is not None and self.keep_state:
             kept = polish.scales.apply(sdp.cone, result.point), polish.linearisation, polish.scales
