@@ -1,5 +1,7 @@
 """Data that mislead about the size of the solution."""
 
+from fractions import Fraction
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import pytest
 from helpers import E, assert_proves, assert_solves, unit_trace
 
 from benchmarks import scales
+from benchmarks.checks import largest_error
 from benchmarks.robustness import cvxpy_verdict, native_verdict
 from jaxsdp import Problem, Status, solve
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
@@ -24,9 +27,19 @@ def test_planted_problems(kind):
 
 @pytest.mark.parametrize("kind", ["chain", "layers"])
 def test_rounding_does_not_make_a_huge_solution_optimal(kind):
+    def exact(blocks):
+        return np.array([Fraction(x) for block in blocks for x in np.ravel(block)])
+
     for seed in range(120):
         p = scales.KINDS[kind](seed, 10.0 ** (8 + seed % 3))
-        assert native_verdict(p) in ("right", "inaccurate"), seed
+        s = solve(p.problem())
+        assert s.status in (Status.OPTIMAL, Status.INACCURATE)
+        assert s.value == pytest.approx(p.value, rel=1e-5)
+        # A check in floats rounds as much as the point does, so a miss is confirmed exactly.
+        if s.status == Status.OPTIMAL and largest_error(p.problem(), s) > 1e-8:
+            A = np.stack([exact(rows) for rows in zip(*p.A, strict=True)])
+            for r in A @ exact(s.X) - exact(p.b), exact(p.C) - exact(s.y) @ A - exact(s.S):
+                assert np.linalg.norm(r.astype(float)) / 2 <= 1e-8, seed  # b and C peak at 1
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ class Review:
         self.is_ray = self.ended & best.is_ray
         self.sizes = Sizes(self.sdp, self.point)
         terms = unfused(residual_errors, self.sizes.terms, self.monitor.user)
-        self.rounding = jnp.finfo(terms.dtype).eps * terms
+        self.rounding = jnp.finfo(terms.dtype).eps / 2 * terms
         self.interior, self.figures = self._judged(self.point)
         self.off_scale = unfused(self.sizes.outgrows, self.goal.scales)
 
@@ -139,9 +139,9 @@ class Review:
 
         One that is far below that rounding shows that its terms cancel exactly.
         """
-        errors = relative_errors(f, self.monitor.both)
-        margin = jnp.minimum(jnp.minimum(10 * errors[:2], self.rounding), self.tol)
-        return worst(jnp.concatenate([errors[:2] + margin, errors[2:]]))
+        residuals = unfused(residual_errors, f.residuals, self.monitor.user)
+        margin = jnp.minimum(jnp.minimum(10 * residuals, self.rounding), self.tol)
+        return worst(jnp.concatenate([residuals + margin, relative_errors(f, self.monitor.both)]))
 
     def _judged(self, point: Point) -> tuple[Candidate, Figures]:
         sdp, monitor = self.sdp, self.monitor
