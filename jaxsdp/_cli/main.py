@@ -7,22 +7,22 @@ import json
 import math
 import os
 import sys
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from jaxsdp._api.plan import plan
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._cli import formats, plot
-from jaxsdp._driver.report import History, Table
+from jaxsdp._driver.report import Table
 from jaxsdp._driver.status import Status, with_sides_swapped
 from jaxsdp._methods.registry import METHODS
 from jaxsdp._runtime import cache
+from jaxsdp._runtime.compiler import solving_time
+from jaxsdp._runtime.primitive import call
 
 BAD_INPUT, INTERRUPTED = 2, 130
 EXIT_CODES = {
@@ -34,7 +34,6 @@ EXIT_CODES = {
     Status.ITERATION_LIMIT: 6,
     Status.STALLED: 7,
 }
-_INSTANT_WORK = 5e7  # an iteration of this much arithmetic takes some tens of milliseconds
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,31 +64,18 @@ def _check_output(path: str, source: str) -> None:
 
 
 def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[Solution, float]:
-    # A program that prints cannot be cached, so an instant solve's table comes from its history.
-    blocks = zip(problem.C, problem.cones or [None] * len(problem.C), strict=True)
-    work = len(problem.b) ** 3 / 10 + sum(
-        len(C) ** 3 for C, cone in blocks if C.ndim == 2 and not cone
-    )
-    live = not args.json and (args.no_cache or work > _INSTANT_WORK)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), cache.switched(on=not args.no_cache):
         planned = plan(
             problem,
             args.method,
             tol=args.tol,
             max_iter=args.max_iter,
-            table=table if live else None,
-            history=True,
+            table=None if args.json else table,
+            history=bool(args.plot),
         )
-        identity = None if live or args.no_cache else planned.function.task.identity()
-        program = cache.compiled(planned.function, planned.operands, identity)
-        began = time.perf_counter()
-        solution = jax.device_get(planned.solution(program(*planned.operands)))
-        seconds = time.perf_counter() - began
-    if not (live or args.json):
-        for iteration, row in enumerate(zip(*solution.history, strict=True)):
-            if not np.isnan(row[0]):
-                table.print_line(iteration, History(*row))
-    return solution, seconds
+        began = solving_time()
+        solution = jax.device_get(planned.solution(call(planned.function, *planned.operands)))
+        return solution, solving_time() - began
 
 
 def _report(solution: Solution, status: Status, sign: int, seconds: float, as_json: bool) -> None:
@@ -121,7 +107,7 @@ def _run(args: argparse.Namespace) -> int:
         problem, table, write = formats.opened(args.file, bool(args.out))
     for warning in caught:
         print(f"jaxsdp: warning: {warning.message}", file=sys.stderr)
-    # The compiled loop cannot be interrupted, so it runs beside a thread that can.
+    # One iteration can take minutes, so the solve runs beside a thread that Ctrl-C can reach.
     solution, seconds = ThreadPoolExecutor(1).submit(_solve, problem, args, table).result()
     status = Status(int(with_sides_swapped(solution.status) if table.swapped else solution.status))
     _report(solution, status, table.sign, seconds, args.json)

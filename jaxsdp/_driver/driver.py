@@ -37,6 +37,14 @@ class State(NamedTuple):
     unfinished: Array  # the others did not wait for this lane
 
 
+class Verdict(NamedTuple):
+    """On an attempt that has ended."""
+
+    record: Record
+    chosen: Array  # a member of Next
+    tried: Tried
+
+
 class Result(NamedTuple):
     point: Point  # the best solution, or the certificate
     status: Array
@@ -104,45 +112,52 @@ class Driver:
             state.unfinished | attempt.active,
         )
 
-    def _reviewed(self, state: State) -> State:
-        attempt, goal = state.attempt, state.goal
-        ended, refined = state.pending & ~attempt.active, state.tried.counts[Next.REFINE] > 0
-        review = Review(self.iteration.monitor, self.tol, attempt, goal, ended, refined)
+    def review(self, state: State, is_usual: bool = False) -> Review:
+        ended, refined = state.pending & ~state.attempt.active, state.tried.counts[Next.REFINE] > 0
+        monitor = self.iteration.monitor
+        return Review(monitor, self.tol, state.attempt, state.goal, ended, refined, is_usual)
+
+    def verdict(self, state: State, review: Review) -> Verdict:
         record, found = review.recorded(state.record, state.tests_ray, self.move)
         settled = record.is_proven | (state.tests_ray & record.is_unrefuted)
-        undecided = ended & ~settled & (attempt.iterations < self.iteration.max_iter)
+        undecided = review.ended & ~settled & (state.attempt.iterations < self.iteration.max_iter)
         chosen = unfused(next_attempt, found, state.tried, self.tol, undecided)
-        tried, again = state.tried.after(found, chosen), chosen != Next.STOP
+        return Verdict(record, chosen, state.tried.after(found, chosen))
+
+    def resumed(self, state: State, verdict: Verdict, review: Review | None) -> State:
+        """With the next attempt begun, if there is one. Only those `BY_SIZES` need the review."""
+        attempt, again = state.attempt, verdict.chosen != Next.STOP
         point, goal = lax.cond(
             again.any(),
-            lambda: self._planned(review, record, chosen, tried),
-            lambda: (attempt.point, goal),
+            lambda: self._planned(state, verdict, review),
+            lambda: (attempt.point, state.goal),
         )
         return State(
             self.iteration.begin(point, again, attempt.iterations, attempt.history),
             goal,
             again,
-            (chosen == Next.RESCALE) & review.is_ray,
-            tried,
-            record,
+            (verdict.chosen == Next.RESCALE) & attempt.best.is_ray,
+            verdict.tried,
+            verdict.record,
             state.unfinished | attempt.active,
         )
 
-    def _planned(
-        self, review: Review, record: Record, chosen: Array, tried: Tried
-    ) -> tuple[Point, Goal]:
+    def _reviewed(self, state: State) -> State:
+        review = self.review(state)
+        return self.resumed(state, self.verdict(state, review), review)
+
+    def _planned(self, state: State, verdict: Verdict, review: Review | None) -> tuple[Point, Goal]:
         """Where the next attempt starts, and what it aims at."""
-        sdp, sizes, old, best = review.sdp, review.sizes, review.goal, review.attempt.best
+        sdp, best, (record, chosen, tried) = self.iteration.sdp, state.attempt.best, verdict
         _, refine, tighten, cold, large, least, rescale = (chosen == kind for kind in Next)
-        # If a ray is no proof, the solution is as much larger as the ray is accurate.
-        boost = jnp.where(review.is_ray & record.ray_holds, 1 / record.ray.error, 1)
-        changed = refine | rescale | least
-        scales = select(changed, sizes.scales(least, boost), old.scales)
-        scales = select(cold, unit_scales(sdp), scales)
-        weights = select(
-            refine, sizes.tightened(old.weights, review.figures, self.tol), old.weights
-        )
-        weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
+        scales, weights = select(cold, unit_scales(sdp), state.goal.scales), state.goal.weights
+        if review is not None:
+            # If a ray is no proof, the solution is as much larger as the ray is accurate.
+            boost = jnp.where(review.is_ray & record.ray_holds, 1 / record.ray.error, 1)
+            sizes = review.sizes
+            scales = select(refine | rescale | least, sizes.scales(least, boost), scales)
+            weights = select(refine, sizes.tightened(weights, review.figures, self.tol), weights)
+            weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
         tol = jnp.where(tighten, _TIGHTENING * best.score, self.tol)
         restart = scales.restore(sdp.cone, start.cold(rescaled(sdp, scales), large))
         goal = Goal(tol, weights, scales, cold & (tried.counts[Next.LARGE] == 0))

@@ -55,6 +55,7 @@ class Attempt(NamedTuple):
     best: BestIterate
     iterations: Array
     history: report.History | None
+    latest: report.History | None = None  # a ring of rows, for the host to print
 
 
 class _Trial(NamedTuple):
@@ -185,20 +186,25 @@ class Iteration:
         )
 
     def _reported(self, attempt: Attempt, now: Figures, sound: Array, taken: Array) -> Attempt:
-        if attempt.history is None and not self.table:
+        history, latest, index = attempt.history, attempt.latest, attempt.iterations
+        if not (history or latest or self.table):
             return attempt
         measure = jnp.where(attempt.active, attempt.step.measure, jnp.nan)
         row = report.row(self.monitor, now, taken, measure)
         if self.table:
-            self.table.show(row, attempt.iterations, sound)
-        if attempt.history is None:
-            return attempt
+            self.table.show(row, index, sound)
         return attempt._replace(
-            history=report.stored(attempt.history, row, attempt.iterations, sound)
+            history=history and report.stored(history, row, index, sound),
+            latest=latest and report.stored(latest, row, index % len(latest.value), sound),
         )
 
     def is_busy(self, attempt: Attempt) -> Array:
         return count_of(attempt.active, attempt.iterations <= self.max_iter) > self.max_unfinished
 
-    def run(self, attempt: Attempt, goal: Goal) -> Attempt:
-        return lax.while_loop(self.is_busy, lambda a: self.iterate(a, goal), attempt)
+    def run(self, attempt: Attempt, goal: Goal, until: Array | None = None) -> Attempt:
+        """To the attempt's end, or `until` so many iterations have been counted."""
+
+        def goes_on(a: Attempt) -> Array:
+            return self.is_busy(a) & (until is None or (a.iterations < until).all())
+
+        return lax.while_loop(goes_on, lambda a: self.iterate(a, goal), attempt)

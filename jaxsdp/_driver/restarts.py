@@ -43,6 +43,9 @@ class Next(enum.IntEnum):
     RESCALE = 6  # start on the scale of the iterate
 
 
+BY_SIZES = Next.REFINE, Next.LEAST, Next.RESCALE  # these are planned from the iterate's sizes
+
+
 class Tried(NamedTuple):
     """How many attempts of each kind of `Next` there have been, and whether one was cut short."""
 

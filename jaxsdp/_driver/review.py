@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ from jaxsdp._driver.monitor import (
 from jaxsdp._driver.restarts import Findings
 from jaxsdp._driver.sizes import Sizes
 from jaxsdp._driver.status import INACCURATE_TOL, Status
-from jaxsdp._linalg.blocks import select, select_once
+from jaxsdp._linalg.blocks import Tree, select, select_once
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
 from jaxsdp._model.grouping import is_small
 from jaxsdp._model.sdp import Point, Sdp
@@ -123,6 +124,7 @@ class Review:
     goal: Goal
     ended: Array
     refined: Array
+    is_usual: bool  # leave out what is seldom needed, and mark where it was as `incomplete`
 
     def __post_init__(self) -> None:
         best, self.sdp = self.attempt.best, self.monitor.sdp
@@ -133,6 +135,13 @@ class Review:
         self.rounding = jnp.finfo(terms.dtype).eps / 2 * terms
         self.interior, self.figures = self._judged(self.point)
         self.off_scale = unfused(self.sizes.outgrows, self.goal.scales)
+        self.incomplete = jnp.zeros_like(self.ended)
+
+    def _seldom(self, lanes: Array, needed: Callable[[], Tree], usual: Tree) -> Tree:
+        if self.is_usual:
+            self.incomplete |= lanes
+            return usual
+        return lax.cond(lanes.any(), lambda: select(lanes, needed(), usual), lambda: usual)
 
     def _score(self, f: Figures) -> Array:
         """With a margin, so that the rounding of a residual does not decide whether it meets `tol`.
@@ -165,10 +174,8 @@ class Review:
         """The better of the two points, and where a polish that was tried did not converge."""
         sdp, no = self.sdp, jnp.zeros_like(self.ended)
         usable = self.ended & ~self.is_ray & (self.attempt.best.score <= INACCURATE_TOL)
-        misfit, scales = usable & self.off_scale, self.goal.scales
-        scales = lax.cond(
-            misfit.any(), lambda: select(misfit, self.sizes.scales(no, 1), scales), lambda: scales
-        )
+        misfit = usable & self.off_scale
+        scales = self._seldom(misfit, lambda: self.sizes.scales(no, 1), self.goal.scales)
         first = select(usable, scales.apply(sdp.cone, self.point), start.cold(sdp))
         outcome = polish(rescaled(sdp, scales), first, usable, move)
         moved, solution = usable & move, self.interior
@@ -187,11 +194,7 @@ class Review:
         # A refined point knows more of the value than one that could not tell it from zero.
         error = jnp.where(self.refined & (solution.score <= tol), solution.score, solution.error)
         better = self.ended & (error <= jnp.maximum(old.solution.error, tol))
-        ray = lax.cond(
-            self.is_ray.any(),
-            lambda: select(self.is_ray, self._ray(tests_ray), old.ray),
-            lambda: old.ray,
-        )
+        ray = self._seldom(self.is_ray, lambda: self._ray(tests_ray), old.ray)
         record = Record(*select_once(better, (solution, kept), old[:2]), ray)
         attainable = self.sizes.attainable(self.goal.weights, tol)
         return record, Findings(

@@ -81,6 +81,13 @@ def _working_numbers(structure: Structure) -> int:
     return numbers
 
 
+def iteration_time(structure: Structure) -> float:
+    """Roughly, in seconds."""
+    matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
+    products = sum(n**3 * pieces for n, _, pieces in matrices)
+    return 1e-9 * (newton_plan(structure).time + products / 3 + _working_numbers(structure))
+
+
 def is_small_and_sparse(structure: Structure) -> bool:
     """Whether it has many rows, but nothing in its sparse factorisation needs a library."""
     plan = newton_plan(structure).elimination

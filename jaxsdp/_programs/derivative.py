@@ -72,7 +72,7 @@ class ImplicitDerivative(Program):
         words, status, *answer = (
             jnp.broadcast_to(x, (lane_count, *x.shape[1:])) for x in leaves[2 * count :]
         )
-        _, sdp, scales = prepare(task, frozen, lane_count)
+        _, sdp, (scales, _) = prepare(task, frozen, lane_count)
         layout = sdp.layout
         solution, linearisation, own_scales = implicit.unpack(
             from_words(words, task.dtype).T, blank_state(sdp)

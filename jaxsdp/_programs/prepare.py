@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,28 +22,46 @@ from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._programs.task import Operands, Task
 
 
+class Setup(NamedTuple):
+    """What it takes a search to find. With it, the problem can be prepared again cheaply."""
+
+    scales: Scales
+    kept: Array | None  # the rows that count, if some may be rounded copies
+
+
 def prepare(
-    task: Task, inputs: Inputs[Array], lane_count: int, change: Inputs[Array] | None = None
-) -> tuple[Sdp, Sdp, Scales]:
-    """The user's problem, the one that is iterated on, and the scales between them."""
+    task: Task,
+    inputs: Inputs[Array],
+    lane_count: int,
+    change: Inputs[Array] | None = None,
+    known: Setup | None = None,
+) -> tuple[Sdp, Sdp, Setup]:
+    """The user's problem, the one that is iterated on, and what leads from one to the other."""
     user = assemble(Layout(task.structure), inputs, task.quadratic, lane_count)
     if change is not None:
         user = dataclasses.replace(user, change=assemble(user.layout, change, None, lane_count))
-    scales = equilibrate.find_scales(user)
+    scales = known.scales if known else equilibrate.find_scales(user)
     sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
     is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
     may_repeat = is_rounded and task.structure.implied is None
     # The search for copies needs a dense matrix.
-    if may_repeat and newton_plan(task.structure).elimination is None:
-        sdp = equilibrate.without_rounded_copies(sdp, task.rounding)
-    return user, sdp, scales
+    if not may_repeat or newton_plan(task.structure).elimination:
+        return user, sdp, Setup(scales, None)
+    kept = known.kept if known else equilibrate.without_rounded_copies(sdp, task.rounding).kept
+    return user, dataclasses.replace(sdp, kept=kept), Setup(scales, kept)
 
 
 def driver_for(
-    task: Task, operands: Operands, lane_count: int, linearise: bool, max_unfinished: Array | int
-) -> tuple[Driver, Sdp, Scales]:
-    """The driver, the user's problem, and the scales from it to the driver's."""
-    user, sdp, scales = prepare(task, operands.inputs, lane_count, operands.change)
+    task: Task,
+    operands: Operands,
+    lane_count: int,
+    linearise: bool,
+    max_unfinished: Array | int = 0,
+    known: Setup | None = None,
+) -> tuple[Driver, Sdp, Setup]:
+    """The driver, the user's problem, and what leads from that to the driver's."""
+    user, sdp, setup = prepare(task, operands.inputs, lane_count, operands.change, known)
+    scales = setup.scales
     initial = None
     if operands.initial is not None:
         X, y, S, u = (spread(x, lane_count) for x in operands.initial)
@@ -59,4 +78,4 @@ def driver_for(
         linearise,
         move=task.polish is not False,
     )
-    return driver, user, scales
+    return driver, user, setup

@@ -3,49 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._derivative import implicit
-from jaxsdp._driver.audit import audited
 from jaxsdp._driver.report import History
-from jaxsdp._driver.status import Status, is_solved
-from jaxsdp._linalg.blocks import select
-from jaxsdp._linalg.dense import dot
-from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._programs.derivative import ImplicitDerivative, blank_state, state_size
+from jaxsdp._programs.derivative import ImplicitDerivative, state_size
 from jaxsdp._programs.prepare import driver_for
+from jaxsdp._programs.results import outputs
+from jaxsdp._programs.stages import Stages
 from jaxsdp._programs.task import PrimalDual, Program, SolveInfo
-from jaxsdp._runtime.function import Interruptible, Spec, batch_size
-from jaxsdp._runtime.operand import to_words
+from jaxsdp._runtime.function import InStages, Interruptible, Spec, batch_size
 from jaxsdp._runtime.primitive import call
-from jaxsdp._runtime.target import unfused
-
-
-def _answer(user: Sdp, p: Point, status: Array, limit: float) -> PrimalDual:
-    """The best point, or the certificate that it holds."""
-    no_primal, no_dual = status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE
-    invalid = status == Status.INVALID_INPUT
-    primal = jnp.where(no_dual, -1 / (user.C.inner(p.X) + dot(user.c, p.u)), 1 / p.tau)
-    dual = jnp.where(no_primal, 1 / dot(user.b, p.y), 1 / p.tau)
-    primal, dual = jnp.where(no_primal | invalid, 0, primal), jnp.where(no_dual | invalid, 0, dual)
-    special = jnp.where(no_primal, jnp.inf, jnp.where(no_dual, -jnp.inf, jnp.nan))
-    values = [jnp.where(no_primal | no_dual | invalid, special, x) for x in user.objectives(p)]
-    layout = user.layout
-    S, bounds = layout.unpack(p.S * dual), layout.structure.inequalities
-    if user.kept is not None:  # an inactive bound's multiplier holds only the cost that it was lent
-        S = S.at[-bounds:].multiply(user.kept[-bounds:])
-    arrays = layout.unpack(p.X * primal), p.y * dual, S, p.u * primal
-    return PrimalDual(
-        *(jnp.clip(jnp.where(jnp.isnan(x), 0, x), -limit, limit) for x in arrays), *values
-    )
 
 
 @dataclasses.dataclass(frozen=True)
-class Solve(Program, Interruptible):
+class Solve(Program, Interruptible, InStages):
     """Returns the fields of PrimalDual, SolveInfo and History, then the state if it is kept."""
 
     keep_state: bool = False
@@ -70,23 +45,19 @@ class Solve(Program, Interruptible):
         return self.task.table is not None
 
     def run_until(self, max_unfinished: Array, *leaves: Array) -> list[Array]:
-        task, linearise = self.task, self.keep_state or bool(self.task.polish)
-        driver, user, scales = driver_for(
-            task, task.read(leaves), batch_size(leaves), linearise, max_unfinished
-        )
-        sdp, result = driver.iteration.sdp, driver.solve()
-        point = unfused(lambda: scales.restore(user.cone, result.point))
-        status, errors = audited(result, user, point, sdp.idle, driver.tol)
-        answer = _answer(user, point, status, float(np.finfo(task.result_dtype).max))
-        solved, polish = is_solved(status), result.polish
-        trusted = solved & (False if polish is None else polish.trusted)
-        verdict = SolveInfo(status, result.iterations, errors, trusted)
-        results = [task.written(x) for x in (*answer, *verdict, *(result.history or ()))]
-        if polish is not None and self.keep_state:
-            kept = polish.scales.apply(sdp.cone, result.point), polish.linearisation, polish.scales
-            state = select(solved, kept, blank_state(sdp))
-            results.append(to_words(implicit.pack(state).T))
+        task, size = self.task, batch_size(leaves)
+        linearise = self.keep_state or bool(task.polish)
+        driver, user, setup = driver_for(task, task.read(leaves), size, linearise, max_unfinished)
+        result = driver.solve()
+        results = outputs(task, driver, user, setup.scales, result, self.keep_state)
         return [*results, result.unfinished]
+
+    @property
+    def silent(self) -> Solve:
+        return dataclasses.replace(self, task=dataclasses.replace(self.task, table=None))
+
+    def in_stages(self, compiled: Callable[..., Any], operands: list[Any]) -> list[Array]:
+        return Stages(self.silent.task, self.keep_state).solve(compiled, operands, self.task.table)
 
     def is_differentiable(self, index: int) -> bool:
         inputs = self.task.operands.children()[0]

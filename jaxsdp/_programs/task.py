@@ -15,13 +15,15 @@ from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
 from jaxsdp._linalg.dense import MIN_LANES
 from jaxsdp._model.assembly import Inputs
-from jaxsdp._model.budget import chunk_lanes, is_small_and_sparse
+from jaxsdp._model.budget import chunk_lanes, is_small_and_sparse, iteration_time
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.grouping import groups, is_small
 from jaxsdp._model.structure import Structure
 from jaxsdp._runtime.function import BatchFunction, Spec
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._runtime.traced import Traced
+
+_BRIEF = 0.1  # seconds an iteration
 
 
 class Operands(NamedTuple):
@@ -66,25 +68,6 @@ class Task:
     result_dtype: np.dtype
     rounding: float  # of the constraint data
 
-    def identity(self) -> bytes:
-        """The same in every process for equal tasks, and different for all others."""
-        assert self.quadratic is None, "a traced function has no lasting identity"
-        s = self.structure
-        words = repr(
-            (
-                self,
-                str(self.operands),
-                s.blocks,
-                s.equations,
-                s.has_P,
-                s.orders_weights,
-                s.implied,
-                [k for k, _ in s.parts],
-            )
-        )
-        patterns = s.pattern, *filter(None, (s.B, s.P)), *(label for _, label in s.parts)
-        return b"".join([words.encode(), *(x.tobytes() for p in patterns for x in p.arrays)])
-
     def read(self, leaves: Sequence[Array]) -> Operands:
         """The operands in the working precision, with the batch axis last."""
         return jax.tree.map(
@@ -116,6 +99,10 @@ class Program(BatchFunction):
         structure = self.task.structure
         # Plain loops take a third longer to compile, which only a batch repays.
         return is_small(structure) or (batch >= MIN_LANES and is_small_and_sparse(structure))
+
+    def is_brief(self, batch: int) -> bool:
+        # A batch is there for its throughput, which needs vector instructions.
+        return batch < MIN_LANES and batch * iteration_time(self.task.structure) < _BRIEF
 
     @property
     def scatters(self) -> bool:

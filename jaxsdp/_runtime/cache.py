@@ -1,30 +1,66 @@
-"""Keep compiled solves on disk. JAX's own cache would still have to trace and lower them."""
+"""Keep compiled programs on disk. JAX's own cache would still have to trace and lower them.
+
+Whatever goes wrong here only costs a compilation.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import platform
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import platformdirs
+import scipy
 
 from jaxsdp._runtime import internals
-from jaxsdp._runtime.function import BatchFunction
-from jaxsdp._runtime.primitive import standalone
+from jaxsdp._runtime.identity import identity
 
 _KEPT_BYTES = 2**29
 _DIGEST = 32
+_ABANDONED = 3600  # seconds, after which a partly written file is a killed process's
+_is_on = ContextVar("cache", default=True)
 
 
+def _source() -> list[str]:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    try:
+        return [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
+    except OSError:
+        return []
+
+
+_IMPORTED_SOURCE = _source()
+
+
+@contextlib.contextmanager
+def switched(on: bool) -> Iterator[None]:
+    token = _is_on.set(on)
+    try:
+        yield
+    finally:
+        _is_on.reset(token)
+
+
+def _folder() -> Path | None:
+    named = os.environ.get("JAXSDP_CACHE_DIR")
+    if not (_is_on.get() and _IMPORTED_SOURCE) or named in ("", "off"):
+        return None
+    return Path(named).expanduser().absolute() if named else platformdirs.user_cache_path("jaxsdp")
+
+
+@functools.cache
 def _processor() -> str:
     """Machine code may use any feature of the processor that it was compiled on."""
     with contextlib.suppress(OSError, StopIteration):
@@ -33,52 +69,73 @@ def _processor() -> str:
     return platform.processor() + platform.node()
 
 
-def _key(identity: bytes, operands: Sequence[Any]) -> str:
-    digest = hashlib.sha256(identity)
+def stem(*values: Any) -> Path | None:
+    """How the names of the files for these static values begin. None if they are to have none."""
+    if (folder := _folder()) is None:
+        return None
+    device = jax.local_devices()[0]
     versions = sys.version, jax.__version__, internals.jaxlib_version, np.__version__
-    machine = _processor(), os.cpu_count(), str(jax.devices()), os.environ.get("XLA_FLAGS")
-    digest.update(repr((versions, machine, [(x.shape, x.dtype) for x in operands])).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+    versions += scipy.__version__, device.client.platform_version  # type: ignore[assignment]
+    machine = _processor(), os.cpu_count(), repr(device), device.device_kind
+    settings = {name: x for name, x in jax.config.values.items() if identity(x)}
+    flags = os.environ.get("XLA_FLAGS")
+    name = identity(values, _IMPORTED_SOURCE, versions, machine, settings, flags)
+    return folder / name if name else None
 
 
-def _load(path: Path) -> Callable[..., Any]:
-    data = path.read_bytes()
-    if hashlib.sha256(data[_DIGEST:]).digest() != data[:_DIGEST]:
-        raise ValueError("damaged")
-    internals.bind_potrf(np.float64)  # the stored program takes LAPACK for granted
-    return internals.deserialize(*pickle.loads(data[_DIGEST:]), execution_devices=jax.devices()[:1])
+def _path(stem: Path, name: str) -> Path:
+    return stem.with_name(f"{stem.name}-{name}.solve")
 
 
-def _store(path: Path, compiled: Any) -> None:
-    data = pickle.dumps(internals.serialize(compiled))
-    path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        Path(folder, path.name).write_bytes(hashlib.sha256(data).digest() + data)
-        Path(folder, path.name).replace(path)
-    size = 0
-    for entry in sorted(path.parent.glob("*.solve"), key=lambda entry: -entry.stat().st_mtime):
-        size += entry.stat().st_size
-        if size > _KEPT_BYTES:
-            entry.unlink()
+def _digest(path: Path, data: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + data).digest()
 
 
-def compiled(
-    function: BatchFunction, operands: Sequence[Any], identity: bytes | None
-) -> Callable[..., Any]:
-    """The function's program, kept on disk if it has an `identity` that tells it from all others.
+def _is_private(status: os.stat_result) -> bool:
+    """An entry is code, so nobody else may have written it."""
+    return os.name != "posix" or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
-    Whatever goes wrong with the cache only costs a compilation.
-    """
-    path = None
-    if identity is not None:
-        path = platformdirs.user_cache_path("jaxsdp") / f"{_key(identity, operands)}.solve"
-    if path:
-        with contextlib.suppress(Exception):
-            return _load(path)
-    program = standalone(function).lower(*operands).compile()
-    if path:
-        with contextlib.suppress(Exception):
-            _store(path, program)
-    return program
+
+def load(stem: Path | None, name: str) -> Any:
+    """What was stored, or None."""
+    if stem is None:
+        return None
+    path = _path(stem, name)
+    with contextlib.suppress(Exception), path.open("rb") as file:
+        if _is_private(os.fstat(file.fileno())):
+            digest, data = file.read(_DIGEST), file.read()
+            if digest == _digest(path, data):
+                with contextlib.suppress(OSError):
+                    os.utime(path)
+                return pickle.loads(data)
+    return None
+
+
+def _trim(folder: Path) -> None:
+    """Remove the entries that have gone unused for longest. Other processes may be at it too."""
+    entries, size = [], 0
+    for path in folder.glob("?" * 2 * _DIGEST + "-*.solve*"):
+        with contextlib.suppress(OSError):
+            entries.append((path.stat(), path))
+    for path in folder.glob("?" * 2 * _DIGEST + ".solve"):  # as the first release named them
+        path.unlink(missing_ok=True)
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+        size += status.st_size
+        is_left = path.suffix != ".solve" and time.time() - status.st_mtime > _ABANDONED
+        if size > _KEPT_BYTES or is_left:
+            path.unlink(missing_ok=True)
+
+
+def store(stem: Path | None, name: str, value: Any) -> None:
+    # After an edit, some of the running code may be older or newer than the key says.
+    if stem is None or _source() != _IMPORTED_SOURCE:
+        return
+    path = _path(stem, name)
+    with contextlib.suppress(Exception):
+        data = pickle.dumps(value)
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        handle, partial = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.")
+        with os.fdopen(handle, "wb") as file:
+            file.write(_digest(path, data) + data)
+        os.replace(partial, path)
+        _trim(path.parent)

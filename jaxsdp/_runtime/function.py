@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -62,6 +62,10 @@ class BatchFunction(abc.ABC):
     def is_small(self, batch: int) -> bool:
         """Whether, in a batch of that size, a member is too small to gain from BLAS and LAPACK."""
 
+    @abc.abstractmethod
+    def is_brief(self, batch: int) -> bool:
+        """Whether one call with that batch is too short to repay XLA's optimiser."""
+
     @property
     @abc.abstractmethod
     def uses_float64(self) -> bool:
@@ -103,6 +107,23 @@ class Interruptible(BatchFunction):
         return self.run_until(jnp.int32(0), *operands)[:-1]
 
 
+class InStages(BatchFunction):
+    """A function that can serve a lone member with several programs, which Python calls in turn."""
+
+    @property
+    @abc.abstractmethod
+    def silent(self) -> InStages:
+        """The same function without its printing, which the stages leave to Python."""
+
+    @abc.abstractmethod
+    def in_stages(self, compiled: Callable[..., Any], operands: list[Any]) -> list[Array]:
+        """`compiled(name, stage, shapes, repeats)` is the `Program` of `stage(operands, *args)`.
+
+        `shapes()` describes the `args`, and is only called if the stage has to be traced.
+        `repeats` marks the stage that takes most of the time.
+        """
+
+
 @dataclasses.dataclass(frozen=True)
 class _Derived(BatchFunction):
     function: BatchFunction
@@ -114,6 +135,9 @@ class _Derived(BatchFunction):
 
     def is_small(self, batch: int) -> bool:
         return self.function.is_small(batch)
+
+    def is_brief(self, batch: int) -> bool:
+        return self.function.is_brief(batch)
 
     @property
     def uses_float64(self) -> bool:

@@ -54,11 +54,21 @@ def cholesky_in_place(P: Array) -> Array | None:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """XLA's older code generator, if it still has one: it needs half the memory and less time."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _known(**options: Any) -> dict[str, Any]:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def older_generator() -> dict[str, Any]:
+    """XLA's older code generator, if it still has one: it needs half the memory and less time."""
+    return _known(xla_cpu_use_fusion_emitters=False)
+
+
+def quick_options() -> dict[str, Any]:
+    """For the shortest time to compile."""
+    return older_generator() | _known(
+        xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1
+    )

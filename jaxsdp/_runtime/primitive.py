@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from jaxsdp._runtime import internals
+from jaxsdp._runtime import compiler, eager, internals
 from jaxsdp._runtime.chunks import in_chunks
 from jaxsdp._runtime.compact import compacted
 from jaxsdp._runtime.function import (
@@ -33,7 +33,6 @@ from jaxsdp._runtime.function import (
 )
 from jaxsdp._runtime.sharding import by_shards, explicit_axes, on_each_device
 from jaxsdp._runtime.target import lowering_for, own_settings
-from jaxsdp._runtime.threads import in_threads, is_unplaced, thread_count
 
 _primitive = Primitive("jaxsdp")
 _primitive.multiple_results = True
@@ -61,21 +60,19 @@ def _printing() -> frozenset[Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def standalone(function: BatchFunction) -> Any:
-    """The function as a jitted program of its own, which cannot be nested in another."""
+def _jitted(function: BatchFunction) -> Any:
+    """For operands that the user has placed. With its options, it cannot be nested in a `jit`."""
     bound = functools.partial(_primitive.bind, function=function)
-    # The older code generator scatters ten times slower.
-    return jax.jit(
-        bound, compiler_options={} if function.scatters else internals.compiler_options()
-    )
+    return jax.jit(bound, compiler_options=eager.xla_options(function))
 
 
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
     # Inside, NaN is how a factorisation reports failure; it is no error of the user's.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        if thread_count(function, batch_size(operands)) > 1 and is_unplaced(operands):
-            return in_threads(function, standalone(function), operands)
-        return standalone(function)(*operands)
+        if not eager.is_unplaced(operands):
+            return _jitted(function)(*operands)
+        bound = functools.partial(_primitive.bind, function=function)
+        return eager.evaluate(function, bound, operands)
 
 
 def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], set[Any]]:
@@ -95,6 +92,8 @@ def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], se
 def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> Any:
     if split := on_each_device(functools.partial(call, function), ctx, function.prints):
         return mlir.lower_fun(split, multiple_results=True)(ctx, *operands)
+    if function.prints:
+        compiler.announce()
     # An accelerator gets the whole batch at once.
     lanes = function.lanes if platform == "cpu" else batch_size(ctx.avals_in)
     local = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in ctx.avals_in]

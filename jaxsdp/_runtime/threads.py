@@ -33,27 +33,18 @@ def thread_count(function: BatchFunction, size: int) -> int:
     return max(min(cores(), size // function.lanes), 1)
 
 
-def is_unplaced(operands: Sequence[Any]) -> bool:
-    """Whether the user has chosen no mesh, and no device but the first."""
-    if jax.config.values["jax_default_device"] or not jax.sharding.get_abstract_mesh().empty:
-        return False
-    home = {jax.local_devices()[0]}
-    return all(not isinstance(x, Array) or x.sharding.device_set == home for x in operands)
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(program: Any, x64: bool, *shapes: jax.ShapeDtypeStruct) -> Any:
-    return program.lower(*shapes).compile()
-
-
-def in_threads(function: BatchFunction, program: Any, operands: Sequence[Any]) -> list[Array]:
-    """Run the function's jitted `program` on parts of one size, of which two may overlap."""
-    size, x64 = batch_size(operands), uses_x64()
-    threads = thread_count(function, size)
+def part_length(function: BatchFunction, size: int) -> int:
+    """How many members one call of the program gets."""
+    if (threads := thread_count(function, size)) == 1:
+        return size
     count = threads * -(-size // (threads * _LONGEST_PART * function.lanes))
-    length, arrays = -(-size // count), list(map(np.asarray, operands))
-    shapes = (jax.ShapeDtypeStruct(x[:length].shape, x.dtype) for x in arrays)
-    run = _compiled(program, x64, *shapes)
+    return -(-size // count)
+
+
+def in_threads(function: BatchFunction, run: Any, operands: Sequence[Any]) -> list[Array]:
+    """Run the function's program on parts of one size, of which two may overlap."""
+    size, x64, arrays = batch_size(operands), uses_x64(), list(map(np.asarray, operands))
+    threads, length = thread_count(function, size), part_length(function, size)
     results = [np.empty((size, *shape), dtype) for shape, dtype in function.outputs]
 
     def solve_part(first: int) -> None:

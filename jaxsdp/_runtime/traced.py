@@ -29,6 +29,9 @@ class Traced:
     key: Any = dataclasses.field(repr=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
+    def __reduce__(self) -> Any:
+        raise TypeError("A traced function cannot be stored.")
+
     def __call__(self, captured: Sequence[Array], arguments: Sequence[Array]) -> list[Array]:
         constants = [
             x.astype(v.aval.dtype) for x, v in zip(captured, self.jaxpr.constvars, strict=True)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxsdp._api.solution import exportable
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
-from jaxsdp._runtime.stages import staged
+from jaxsdp._runtime.wrapper import Wrapper
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import times
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
@@ -107,7 +107,9 @@ class CvxpyLayer:
 
     @functools.cached_property
     def _solve(self) -> Any:
-        return staged(jax.jit(self._solve_all, static_argnums=(1, 2)))
+        shapes = [shape for _, shape in self._parameters]
+        state = shapes, self._logarithms, self._theta, self._program, self._outputs
+        return Wrapper(lambda arrays, static: self._solve_all(arrays, *static), state)
 
     def _solve_one(
         self, options: _options.Options, mode: str, *arrays: Array
@@ -185,7 +187,7 @@ class CvxpyLayer:
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         """Like `with_status`, with a record of `status`, `differentiable` and `iterations`."""
         options = _options.frozen(self._options, solver_args or {})
-        return self._solve(self._checked(arrays), options, "info")
+        return self._solve(self._checked(arrays), (options, "info"))
 
     def with_status(
         self, *arrays: Any, solver_args: dict[str, Any] | None = None
@@ -195,7 +197,7 @@ class CvxpyLayer:
         A failed member raises nothing. Its outputs are finite, and its gradient is zero.
         """
         options = _options.frozen(self._options, solver_args or {})
-        outputs, info = self._solve(self._checked(arrays), options, "status")
+        outputs, info = self._solve(self._checked(arrays), (options, "status"))
         return outputs, info.status
 
     def __call__(
@@ -210,7 +212,7 @@ class CvxpyLayer:
                 known, as under `jit`, the member's outputs are NaN instead.
         """
         options = _options.frozen(self._options, solver_args or {})
-        outputs, info = self._solve(self._checked(arrays), options, "call")
+        outputs, info = self._solve(self._checked(arrays), (options, "call"))
         if (status := concrete(info.status)) is not None:
             _refuse_failures(status)
         return outputs

@@ -82,7 +82,6 @@ def _regraded(
     return jnp.where((status == Status.STALLED) & explained, jnp.int32(Status.INACCURATE), status)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2), inline=True)
 def solve_cones(
     pattern: Pattern, v: Values, options: Options, change: Values | None = None
 ) -> Outcome:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from typing import Any, ClassVar
 
 import cvxpy.settings as names
@@ -17,6 +16,8 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxsdp._driver.status import Status
+from jaxsdp._runtime.compiler import solving_time
+from jaxsdp._runtime.wrapper import Wrapper
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._domain import within_domain
 from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector
@@ -30,6 +31,7 @@ _STATUSES = {
     Status.ITERATION_LIMIT: names.USER_LIMIT,
 }
 _UNEXPANDED = AffAtom, QuadForm, quad_over_lin
+_solve = Wrapper(lambda v, static: solve_cones(static[0], Values(*v), static[1]), "JaxSDP")
 
 
 def _stall_report(outcome: Outcome) -> str:
@@ -125,11 +127,9 @@ class JaxSDP(ConicSolver):
             program = ConeProgram(source, theta)
             kept[self.name()] = source, program
         with jax.enable_x64(True):
-            values = Values(*(matrix.tocsr() @ theta for matrix in program.maps))
-            compiled = solve_cones.lower(program.pattern, values, options).compile()
-            began = time.perf_counter()
-            outcome = jax.device_get(compiled(values))
-            seconds = time.perf_counter() - began
+            values, began = [matrix @ theta for matrix in program.maps], solving_time()
+            outcome = jax.device_get(_solve(values, (program.pattern, options)))
+            seconds = solving_time() - began
         if outcome.status == Status.INVALID_INPUT:
             raise ValueError("The model's data hold a NaN or an infinity.")
         if outcome.status == Status.STALLED:

@@ -1,0 +1,134 @@
+"""A lone solve outside `jit`: the driver's steps as separate programs, which Python calls in turn.
+
+So they compile side by side, a restart or a certificate costs nothing until there is one, and
+between two calls Python can print, or be interrupted.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsdp._driver import report
+from jaxsdp._driver.driver import Driver, State, Verdict
+from jaxsdp._driver.iteration import Attempt, Goal
+from jaxsdp._driver.report import History, Table
+from jaxsdp._driver.restarts import BY_SIZES, Next
+from jaxsdp._model.budget import iteration_time
+from jaxsdp._model.sdp import Sdp
+from jaxsdp._programs.prepare import Setup, driver_for
+from jaxsdp._programs.results import outputs
+from jaxsdp._programs.task import Task
+from jaxsdp._runtime.compiler import solving_time
+
+_RING = 64  # rows of the table
+_SLICE = 0.5  # seconds between two returns to Python
+
+
+class _News(NamedTuple):
+    flags: Array  # the iterations so far, and whether the attempt goes on
+    latest: History | None
+
+
+def _print(table: Table, latest: History, first: int, last: int) -> None:
+    columns = np.array(jax.device_get(latest))[..., 0]
+    for iteration in range(first, last + 1):
+        if not np.isnan(row := columns[:, iteration % _RING]).all():
+            table.print_line(iteration, History(*row))
+
+
+@dataclasses.dataclass(frozen=True)
+class Stages:
+    task: Task
+    keep_state: bool
+
+    def _driver(self, leaves: list[Array], known: Setup | None) -> tuple[Driver, Sdp, Setup]:
+        task, linearise = self.task, self.keep_state or bool(self.task.polish)
+        return driver_for(task, task.read(leaves), 1, linearise, known=known)
+
+    def begin(self, leaves: list[Array]) -> tuple[Setup, State, Array]:
+        """Also returns how many iterations are sure to be brief."""
+        driver, _, setup = self._driver(leaves, None)
+        count = np.clip(_SLICE / iteration_time(self.task.structure), 1, _RING - 1)
+        return setup, driver.init(), jax.numpy.int32(count)
+
+    def iterate(
+        self,
+        leaves: list[Array],
+        setup: Setup,
+        attempt: Attempt,
+        goal: Goal,
+        until: Array,
+        logs: bool,
+    ) -> tuple[Attempt, _News]:
+        iteration = self._driver(leaves, setup)[0].iteration
+        latest = report.blank_history(_RING - 1, goal.tol) if logs else None
+        attempt = iteration.run(attempt._replace(latest=latest), goal, until)
+        flags = attempt.iterations[0], iteration.is_busy(attempt)
+        return attempt._replace(latest=None), _News(jax.numpy.stack(flags), attempt.latest)
+
+    def review(
+        self, leaves: list[Array], setup: Setup, state: State, is_usual: bool
+    ) -> tuple[Verdict, Array, list[Array]]:
+        """Also whether it left out something needed, and the outputs if the solve stops here."""
+        driver, user, _ = self._driver(leaves, setup)
+        review = driver.review(state, is_usual)
+        verdict = driver.verdict(state, review)
+        result = driver.result(state._replace(record=verdict.record))
+        results = outputs(self.task, driver, user, setup.scales, result, self.keep_state)
+        return verdict, review.incomplete, results
+
+    def resume(
+        self, leaves: list[Array], setup: Setup, state: State, verdict: Verdict, by_sizes: bool
+    ) -> State:
+        driver = self._driver(leaves, setup)[0]
+        return driver.resumed(state, verdict, driver.review(state) if by_sizes else None)
+
+    def solve(self, compiled: Callable[..., Any], leaves: list[Any], table: Table | None) -> Any:
+        """See `InStages.in_stages`."""
+
+        def program(stage: Any, shapes: Callable[[], Any], **flags: bool) -> Any:
+            name = "-".join([stage.__name__, *(flag for flag, on in flags.items() if on)])
+            own = compiled(name, functools.partial(stage, **flags), shapes, stage == self.iterate)
+            return functools.partial(own, leaves)
+
+        begin = program(self.begin, tuple)
+
+        def started() -> Any:
+            return begin.func.shapes[:2]
+
+        iterate = program(
+            self.iterate,
+            lambda: (started()[0], *started()[1][:2], np.int32(0)),
+            logs=table is not None,
+        )
+        review = program(self.review, started, is_usual=True)
+        setup, state, count = begin()
+        done, count = 0, int(count)
+        while True:
+            first, began = done, solving_time()
+            attempt, news = iterate(setup, *state[:2], np.int32(first + count))
+            state, (done, is_busy) = state._replace(attempt=attempt), news.flags.tolist()
+            if table:
+                _print(table, news.latest, first, done - is_busy)
+            if is_busy:
+                pace = count / (solving_time() - began)
+                count = int(np.clip(_SLICE * pace, 1, _RING - 1 if table else 10**6))
+                continue
+            verdict, incomplete, results = review(setup, state)
+            if incomplete.item():
+                verdict, _, results = program(self.review, started, is_usual=False)(setup, state)
+            if (chosen := verdict.chosen.item()) == Next.STOP:
+                return results
+            resume = program(
+                self.resume,
+                lambda: (*started(), review.func.shapes[0]),
+                by_sizes=chosen in BY_SIZES,
+            )
+            state = resume(setup, state, verdict)
