@@ -185,5 +185,6 @@ def plan(
             types.working,
             types.result,
             types.rounding,
+            budget.iteration_time(structure),
         )
         return Plan(Solve(task), [x[None] for x in leaves], p.tree)

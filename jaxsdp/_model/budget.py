@@ -25,6 +25,7 @@ _MAX_LANES, _SPARSE_LANES = 128, 32
 _SMALL_ROOT, _SMALL_NUMBERS = 40, 2**15
 
 
+@functools.cache
 def available_bytes() -> int:
     """The machine's memory, or its control group's limit if that is lower."""
     limits = [psutil.virtual_memory().total]
@@ -81,11 +82,12 @@ def _working_numbers(structure: Structure) -> int:
     return numbers
 
 
+@functools.lru_cache(maxsize=64)
 def iteration_time(structure: Structure) -> float:
     """Roughly, in seconds."""
     matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
     products = sum(n**3 * pieces for n, _, pieces in matrices)
-    return 1e-9 * (newton_plan(structure).time + products / 3 + _working_numbers(structure))
+    return 1e-9 * float(newton_plan(structure).time + products / 3 + _working_numbers(structure))
 
 
 def is_small_and_sparse(structure: Structure) -> bool:

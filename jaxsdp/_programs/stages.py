@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,7 +21,6 @@ from jaxsdp._driver.driver import Driver, State, Verdict
 from jaxsdp._driver.iteration import Attempt, Goal
 from jaxsdp._driver.report import History, Table
 from jaxsdp._driver.restarts import BY_SIZES, Next
-from jaxsdp._model.budget import iteration_time
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._programs.prepare import Setup, driver_for
 from jaxsdp._programs.results import outputs
@@ -52,11 +52,9 @@ class Stages:
         task, linearise = self.task, self.keep_state or bool(self.task.polish)
         return driver_for(task, task.read(leaves), 1, linearise, known=known)
 
-    def begin(self, leaves: list[Array]) -> tuple[Setup, State, Array]:
-        """Also returns how many iterations are sure to be brief."""
+    def begin(self, leaves: list[Array]) -> tuple[Setup, State]:
         driver, _, setup = self._driver(leaves, None)
-        count = np.clip(_SLICE / iteration_time(self.task.structure), 1, _RING - 1)
-        return setup, driver.init(), jax.numpy.int32(count)
+        return setup, driver.init()
 
     def iterate(
         self,
@@ -71,7 +69,7 @@ class Stages:
         latest = report.blank_history(_RING - 1, goal.tol) if logs else None
         attempt = iteration.run(attempt._replace(latest=latest), goal, until)
         flags = attempt.iterations[0], iteration.is_busy(attempt)
-        return attempt._replace(latest=None), _News(jax.numpy.stack(flags), attempt.latest)
+        return attempt._replace(latest=None), _News(jnp.stack(flags), attempt.latest)
 
     def review(
         self, leaves: list[Array], setup: Setup, state: State, is_usual: bool
@@ -101,7 +99,7 @@ class Stages:
         begin = program(self.begin, tuple)
 
         def started() -> Any:
-            return begin.func.shapes[:2]
+            return begin.func.shapes
 
         iterate = program(
             self.iterate,
@@ -109,17 +107,16 @@ class Stages:
             logs=table is not None,
         )
         review = program(self.review, started, is_usual=True)
-        setup, state, count = begin()
-        done, count = 0, int(count)
+        (setup, state), done, pace = begin(), 0, 1 / max(self.task.iteration_time, 1e-4)
         while True:
             first, began = done, solving_time()
+            count = max(min(int(_SLICE * pace), _RING - 1 if table else 10**6), 1)
             attempt, news = iterate(setup, *state[:2], np.int32(first + count))
             state, (done, is_busy) = state._replace(attempt=attempt), news.flags.tolist()
             if table:
                 _print(table, news.latest, first, done - is_busy)
             if is_busy:
                 pace = count / (solving_time() - began)
-                count = int(np.clip(_SLICE * pace, 1, _RING - 1 if table else 10**6))
                 continue
             verdict, incomplete, results = review(setup, state)
             if incomplete.item():

@@ -15,15 +15,13 @@ from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
 from jaxsdp._linalg.dense import MIN_LANES
 from jaxsdp._model.assembly import Inputs
-from jaxsdp._model.budget import chunk_lanes, is_small_and_sparse, iteration_time
+from jaxsdp._model.budget import chunk_lanes, is_small_and_sparse
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.grouping import groups, is_small
 from jaxsdp._model.structure import Structure
 from jaxsdp._runtime.function import BatchFunction, Spec
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._runtime.traced import Traced
-
-_BRIEF = 0.1  # seconds an iteration
 
 
 class Operands(NamedTuple):
@@ -67,6 +65,7 @@ class Task:
     dtype: np.dtype  # of the arithmetic
     result_dtype: np.dtype
     rounding: float  # of the constraint data
+    iteration_time: float  # seconds; it is kept here since it takes tracing to find
 
     def read(self, leaves: Sequence[Array]) -> Operands:
         """The operands in the working precision, with the batch axis last."""
@@ -100,9 +99,9 @@ class Program(BatchFunction):
         # Plain loops take a third longer to compile, which only a batch repays.
         return is_small(structure) or (batch >= MIN_LANES and is_small_and_sparse(structure))
 
-    def is_brief(self, batch: int) -> bool:
-        # A batch is there for its throughput, which needs vector instructions.
-        return batch < MIN_LANES and batch * iteration_time(self.task.structure) < _BRIEF
+    @property
+    def iteration_time(self) -> float:
+        return self.task.iteration_time
 
     @property
     def scatters(self) -> bool:

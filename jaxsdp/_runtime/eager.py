@@ -16,12 +16,19 @@ from jaxsdp._runtime.function import BatchFunction, InStages, batch_size
 from jaxsdp._runtime.recipe import Recipe
 
 _COPIED_BYTES = 2**16  # a larger operand goes to the device once, and not with every stage
+_BATCH = 8
+_BRIEF = 0.03  # seconds an iteration
 Types = tuple[tuple[tuple[int, ...], Any], ...]
 
 
 def xla_options(function: BatchFunction) -> dict[str, Any]:
     # The older code generator scatters ten times slower.
     return {} if function.scatters else internals.older_generator()
+
+
+def _is_brief(function: BatchFunction, size: int) -> bool:
+    """Whether one call is too short to repay XLA's optimiser. A batch is there for throughput."""
+    return size < _BATCH and size * function.iteration_time < _BRIEF
 
 
 def _shapes(types: Types) -> list[jax.ShapeDtypeStruct]:
@@ -39,14 +46,15 @@ def _in_stages(function: InStages, operands: Sequence[Any]) -> list[Array]:
 
     def compiled(name: str, stage: Any, shapes: Callable[[], Any], repeats: bool) -> Program:
         def recipe() -> Recipe:
-            args, may_be_quick = (_shapes(types), *shapes()), not repeats or function.is_brief(1)
+            args, may_be_quick = (_shapes(types), *shapes()), not repeats or _is_brief(function, 1)
             return Recipe(stage, args, xla_options(function), may_be_quick, function.is_small(1))
 
         return family.program(name, recipe)
 
     family.begin_call(announces=function.prints)
     placed = [jax.device_put(x) if x.nbytes > _COPIED_BYTES else x for x in operands]
-    return function.in_stages(compiled, placed)
+    with threads.blas_for(function):
+        return function.in_stages(compiled, placed)
 
 
 def _whole(function: BatchFunction, bound: Callable[..., Any], operands: Sequence[Any]) -> Any:
@@ -56,12 +64,19 @@ def _whole(function: BatchFunction, bound: Callable[..., Any], operands: Sequenc
     family = _family(function, types)
 
     def recipe() -> Recipe:
-        return Recipe(bound, tuple(_shapes(types)), xla_options(function), function.is_brief(size))
+        return Recipe(
+            bound, tuple(_shapes(types)), xla_options(function), _is_brief(function, size)
+        )
 
     family.begin_call()
     program = family.program("whole", recipe)
     program.wait()
-    return threads.in_threads(function, program, operands) if length < size else program(*operands)
+    if length < size:
+        return threads.in_threads(function, program, operands)
+    if jax.default_backend() != "cpu":
+        return program(*operands)
+    with threads.blas_for(function):
+        return jax.block_until_ready(program(*operands))
 
 
 def is_unplaced(operands: Sequence[Any]) -> bool:

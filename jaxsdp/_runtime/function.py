@@ -62,9 +62,10 @@ class BatchFunction(abc.ABC):
     def is_small(self, batch: int) -> bool:
         """Whether, in a batch of that size, a member is too small to gain from BLAS and LAPACK."""
 
+    @property
     @abc.abstractmethod
-    def is_brief(self, batch: int) -> bool:
-        """Whether one call with that batch is too short to repay XLA's optimiser."""
+    def iteration_time(self) -> float:
+        """Roughly, in seconds for one member."""
 
     @property
     @abc.abstractmethod
@@ -136,8 +137,9 @@ class _Derived(BatchFunction):
     def is_small(self, batch: int) -> bool:
         return self.function.is_small(batch)
 
-    def is_brief(self, batch: int) -> bool:
-        return self.function.is_brief(batch)
+    @property
+    def iteration_time(self) -> float:
+        return self.function.iteration_time
 
     @property
     def uses_float64(self) -> bool:

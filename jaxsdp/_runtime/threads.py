@@ -1,4 +1,4 @@
-"""Split a batch over the CPU's cores. One compiled program uses only one of them."""
+"""Use the CPU's cores: split a batch over threads, and keep BLAS from starting its own."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -14,16 +15,53 @@ import numpy as np
 from jax import Array
 from threadpoolctl import ThreadpoolController
 
+from jaxsdp._runtime import internals
 from jaxsdp._runtime.function import BatchFunction, batch_size
 from jaxsdp._runtime.traced import uses_x64
 
 _LONGEST_PART = 64  # in chunks: it bounds the memory of a call, and the wait after Ctrl-C
-_all_cores = threading.Lock()
-_blas = functools.cache(ThreadpoolController)
+_THREADED_BLAS = 0.8  # seconds an iteration times cores, from which BLAS's threads pay
+
+
+@functools.cache
+def _blas() -> Any:
+    internals.bind_potrf(np.float64)  # only a library that is loaded can be found
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _OneBlasThread:
+    """BLAS's threads spin while they wait: against XLA's, and for ages on a busy machine.
+
+    The limit is the process's, so the first call in sets it, and the last one out restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._calls:
+                self._limit = _blas().limit(limits=1)
+            self._calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def blas_for(function: BatchFunction) -> AbstractContextManager[None]:
+    """Around a call of the function, which must wait for its results inside."""
+    is_large = function.iteration_time * cores() > _THREADED_BLAS
+    return nullcontext() if is_large or jax.default_backend() != "cpu" else _one_blas_thread
 
 
 def thread_count(function: BatchFunction, size: int) -> int:
@@ -54,7 +92,6 @@ def in_threads(function: BatchFunction, run: Any, operands: Sequence[Any]) -> li
         for whole, part in zip(results, parts, strict=True):
             whole[first : first + length] = np.asarray(part)[first - start :]
 
-    # BLAS's own threads would fight ours for the cores. Its limit is the process's, hence the lock.
-    with _all_cores, _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+    with _one_blas_thread, ThreadPoolExecutor(threads) as pool:
         list(pool.map(solve_part, range(0, size, length)))
     return jax.device_put(results)
