@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -13,15 +14,16 @@ from helpers import ROOT, python
 
 from jaxsdp import Problem, write_sdpa
 from jaxsdp._cli.main import main
-from jaxsdp._runtime import cache
 
 PETERSEN = str(ROOT / "examples/data/petersen-theta.dat-s")
 
 
 @pytest.fixture(autouse=True)
 def private_cache(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXSDP_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.chdir(tmp_path)
+    jax.clear_caches()
 
 
 def summary(capsys, *args):
@@ -29,21 +31,20 @@ def summary(capsys, *args):
     return code, json.loads(capsys.readouterr().out)
 
 
-def test_cache_table_plot_and_csdp(tmp_path, capsys, monkeypatch):
+def test_cache_table_plot_and_csdp(tmp_path, capsys):
     code, result = summary(capsys, PETERSEN, "--out", "solution", "--plot", "plot.png")
     assert (code, result["status"], len(result["errors"])) == (0, "optimal", 6)
     assert result["objective"] == pytest.approx(4, abs=1e-6)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
-    with monkeypatch.context() as patch:
-        patch.setattr(cache, "standalone", None)  # compiling would now fail
+    for announced in ("jaxsdp: compiling\n", ""):
+        jax.clear_caches()
         assert main(["solve", PETERSEN]) == 0
-    last_row = capsys.readouterr().out.split("\n\n")[0].splitlines()[-1].split()
-    assert [float(x) for x in last_row[:3]] == pytest.approx([result["iterations"], 4, 4], abs=1e-6)
-
-    (entry,) = (tmp_path / "cache/jaxsdp").iterdir()
-    entry.write_bytes(entry.read_bytes()[:-100])
-    assert summary(capsys, PETERSEN)[1]["objective"] == result["objective"]
+        table, errors = capsys.readouterr()
+        rows = [row.split()[:3] for row in table.split("\n\n")[0].splitlines()[1:]]
+        assert errors == announced
+        assert [int(row[0]) for row in rows] == list(range(result["iterations"] + 1))
+        assert [float(x) for x in rows[-1][1:]] == pytest.approx([4, 4], abs=1e-6)
 
     if not shutil.which("csdp"):
         pytest.skip("CSDP is not installed")
@@ -126,5 +127,5 @@ def test_interrupt(tmp_path, rng):
         assert process.stdout.readline().startswith("iter")
         process.send_signal(signal.SIGINT)
         _, errors = process.communicate(timeout=10)
-    assert (process.returncode, errors.strip()) == (130, "jaxsdp: interrupted")
+    assert (process.returncode, errors) == (130, "jaxsdp: compiling\njaxsdp: interrupted\n")
     assert not (tmp_path / "out").exists()

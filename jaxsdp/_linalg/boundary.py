@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._linalg import dense
-from jaxsdp._runtime.loops import add_up, collect, repeat, slabs
+from jaxsdp._runtime.loops import add_up, collect, fold, repeat
 from jaxsdp._runtime.target import unfused, without_libraries
 
 FAR = 1.25  # longer steps are never taken, so they need not be measured
@@ -53,13 +53,14 @@ def _longest_definite(diagonal: Array, squares: Array, careful: bool) -> Array:
 
     def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, half = bracket[0], bracket[1] / 2
-        step, pivot = low + half, jnp.ones_like(low)
-        for entry, square in zip(slabs(diagonal), slabs(squares), strict=True):
+        step = low + half
+
+        def eliminated(pivot: Array, entry: Array, square: Array) -> Array:
             # Once a pivot is not positive, all later ones are -inf.
-            pivot = (
-                1 + step * entry - (step * step * square + tiny) / jnp.where(pivot > 0, pivot, 0)
-            )
-        return jnp.where(pivot[0] > 0, step, low), half
+            return 1 + step * entry - (step * step * square + tiny) / jnp.where(pivot > 0, pivot, 0)
+
+        pivot = fold(eliminated, jnp.ones_like(low), diagonal, squares)
+        return jnp.where(pivot > 0, step, low), half
 
     least = diagonal.min(0)
     safe = 1 / jnp.maximum(2 * jnp.sqrt(squares.max(0)) - least, 1 / FAR)

@@ -22,6 +22,7 @@ from jaxsdp._linalg.parts import Clique, Gram, Part
 from jaxsdp._model.grouping import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
+from jaxsdp._runtime import cache
 from jaxsdp._runtime.target import own_settings
 
 _KEPT_FROM = (100, 12)  # entries of a column; each limit is tried
@@ -101,13 +102,17 @@ def _sparse_plan(structure: Structure, parts: Sequence[Part], kept_from: int) ->
     return Plan(_SPARSE_PENALTY * (found.time + TERM_TIME * terms), found, kept_from)
 
 
-@functools.lru_cache(maxsize=64)
-def newton_plan(structure: Structure) -> Plan:
-    plans = [Plan(dense_time(structure.m + structure.free))]
-    if is_small(structure) or any(block.dense for block in structure.blocks):
-        return plans[0]
-    parts = _schur_parts(structure)
+def _fastest(structure: Structure, dense: Plan) -> Plan:
+    plans, parts = [dense], _schur_parts(structure)
     counts = [part.columns.counts.max() for part in parts if isinstance(part, Gram)]
     for limit in _KEPT_FROM[: 1 + (max(counts, default=0) >= _KEPT_FROM[1])]:
         plans += filter(None, [_sparse_plan(structure, parts, limit)])
     return min(plans, key=lambda plan: plan.time)
+
+
+@functools.lru_cache(maxsize=64)
+def newton_plan(structure: Structure) -> Plan:
+    dense = Plan(dense_time(structure.m + structure.free))
+    if is_small(structure) or any(block.dense for block in structure.blocks):
+        return dense
+    return cache.remembered(cache.stem(structure), "plan", lambda: _fastest(structure, dense))

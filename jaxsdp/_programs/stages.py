@@ -93,39 +93,35 @@ class Stages:
 
         def program(stage: Any, shapes: Callable[[], Any], **flags: bool) -> Any:
             name = "-".join([stage.__name__, *(flag for flag, on in flags.items() if on)])
-            own = compiled(name, functools.partial(stage, **flags), shapes, stage == self.iterate)
-            return functools.partial(own, leaves)
+            return compiled(name, functools.partial(stage, **flags), shapes, stage == self.iterate)
 
         begin = program(self.begin, tuple)
-
-        def started() -> Any:
-            return begin.func.shapes
-
         iterate = program(
             self.iterate,
-            lambda: (started()[0], *started()[1][:2], np.int32(0)),
+            lambda: (begin.shapes[0], *begin.shapes[1][:2], np.int32(0)),
             logs=table is not None,
         )
-        review = program(self.review, started, is_usual=True)
-        (setup, state), done, pace = begin(), 0, 1 / max(self.task.iteration_time, 1e-4)
+        review = program(self.review, lambda: begin.shapes, is_usual=True)
+        (setup, state), done, pace = begin(leaves), 0, 1 / max(self.task.iteration_time, 1e-4)
         while True:
             first, began = done, solving_time()
             count = max(min(int(_SLICE * pace), _RING - 1 if table else 10**6), 1)
-            attempt, news = iterate(setup, *state[:2], np.int32(first + count))
+            attempt, news = iterate(leaves, setup, *state[:2], np.int32(first + count))
             state, (done, is_busy) = state._replace(attempt=attempt), news.flags.tolist()
             if table:
                 _print(table, news.latest, first, done - is_busy)
             if is_busy:
                 pace = count / (solving_time() - began)
                 continue
-            verdict, incomplete, results = review(setup, state)
+            verdict, incomplete, results = review(leaves, setup, state)
             if incomplete.item():
-                verdict, _, results = program(self.review, started, is_usual=False)(setup, state)
+                complete = program(self.review, lambda: begin.shapes, is_usual=False)
+                verdict, _, results = complete(leaves, setup, state)
             if (chosen := verdict.chosen.item()) == Next.STOP:
                 return results
             resume = program(
                 self.resume,
-                lambda: (*started(), review.func.shapes[0]),
+                lambda: (*begin.shapes, review.shapes[0]),
                 by_sizes=chosen in BY_SIZES,
             )
-            state = resume(setup, state, verdict)
+            state = resume(leaves, setup, state, verdict)

@@ -8,16 +8,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ import scipy
 from jaxsdp._runtime import internals
 from jaxsdp._runtime.identity import identity
 
+T = TypeVar("T")
 _KEPT_BYTES = 2**29
 _DIGEST = 32
 _ABANDONED = 3600  # seconds, after which a partly written file is a killed process's
@@ -69,13 +71,19 @@ def _processor() -> str:
     return platform.processor() + platform.node()
 
 
+@functools.cache
+def _versions() -> list[str]:
+    """METIS counts too: programs that hand a sparse factor on must agree on its order."""
+    imported = jax.__version__, internals.jaxlib_version, np.__version__, scipy.__version__
+    return [sys.version, *imported, importlib.metadata.version("pymetis")]
+
+
 def stem(*values: Any) -> Path | None:
     """How the names of the files for these static values begin. None if they are to have none."""
     if (folder := _folder()) is None:
         return None
     device = jax.local_devices()[0]
-    versions = sys.version, jax.__version__, internals.jaxlib_version, np.__version__
-    versions += scipy.__version__, device.client.platform_version  # type: ignore[assignment]
+    versions = _versions(), device.client.platform_version
     machine = _processor(), os.cpu_count(), repr(device), device.device_kind
     settings = {name: x for name, x in jax.config.values.items() if identity(x)}
     flags = os.environ.get("XLA_FLAGS")
@@ -139,3 +147,9 @@ def store(stem: Path | None, name: str, value: Any) -> None:
             file.write(_digest(path, data) + data)
         os.replace(partial, path)
         _trim(path.parent)
+
+
+def remembered(stem: Path | None, name: str, compute: Callable[[], T]) -> T:
+    if (value := load(stem, name)) is None:
+        store(stem, name, value := compute())
+    return value

@@ -69,6 +69,10 @@ class _Code(NamedTuple):
     tables: Any
     cost: float  # seconds of compiling
 
+    def placed(self) -> _Code:
+        with jax.enable_x64(True):  # so that each table keeps its type
+            return self._replace(tables=jax.device_put(self.tables))
+
 
 def _compiled(lowered: Any, options: dict[str, Any], tables: Any, stem: Any, entry: str) -> _Code:
     began = time.perf_counter()
@@ -76,7 +80,7 @@ def _compiled(lowered: Any, options: dict[str, Any], tables: Any, stem: Any, ent
     if stem:
         with contextlib.suppress(Exception):
             cache.store(stem, entry, code._replace(executable=internals.serialize(code.executable)))
-    return code
+    return code.placed()
 
 
 def _loaded(code: _Code) -> _Code | None:
@@ -85,7 +89,7 @@ def _loaded(code: _Code) -> _Code | None:
         internals.bind_potrf(np.float64)  # a stored program takes LAPACK for granted
         devices = jax.local_devices()[:1]
         executable = internals.deserialize(*code.executable, execution_devices=devices)
-        return code._replace(executable=executable)
+        return code._replace(executable=executable).placed()
     return None
 
 
@@ -140,11 +144,11 @@ class Program:
             with compiling(), self._family.lock:
                 if self._future.exception():  # the next call tries again
                     self._family.programs.pop(self._name, None)
-                if (code := self._future.result()) is None:
+                self._code = self._future.result()
+                if self._code is None:
                     self._compile()
-                    continue
-                self._code = code._replace(tables=jax.device_put(code.tables))
-                self._recipe = self._recipe if self.is_quick else None
+                elif not self.is_quick:
+                    self._recipe = None
         return code
 
     @property
@@ -189,10 +193,8 @@ class Family:
     def begin_call(self, announces: bool = False) -> None:
         """Quick programs give way only here, so that one call runs one kind of code."""
         self._announces, self._calls = announces, self._calls + 1
-        if not self.may_be_quick or self._calls <= _LEAST_CALLS:
-            return
         with self.lock:
-            if self.ran > _REPAID * sum(list(self.costs.values())):
+            if self._calls > _LEAST_CALLS and self.ran > _REPAID * sum(self.costs.copy().values()):
                 self.may_be_quick = False
                 for program in list(self.programs.values()):
                     if program.is_quick:

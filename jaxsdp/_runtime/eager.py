@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxsdp._runtime import cache, internals, threads
 from jaxsdp._runtime.compiler import Family, Program
 from jaxsdp._runtime.function import BatchFunction, InStages, batch_size
 from jaxsdp._runtime.recipe import Recipe
+from jaxsdp._runtime.resident import resident
 
 _COPIED_BYTES = 2**16  # a larger operand goes to the device once, and not with every stage
 _BATCH = 8
@@ -35,7 +35,7 @@ def _shapes(types: Types) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(*own) for own in types]
 
 
-@functools.lru_cache(maxsize=256)
+@resident
 def _family(function: BatchFunction, types: Types) -> Family:
     return Family(cache.stem(function, types))
 

@@ -28,6 +28,7 @@ dce_jaxpr = _optional("jax.interpreters.partial_eval", "dce_jaxpr")
 serialize = _optional("jax.experimental.serialize_executable", "serialize")
 deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
 needs_devices = _optional("jax._src.dispatch", "prim_requires_devices_during_lowering")
+register_cache = _optional("jax.extend.backend", "register_backend_cache")
 jaxlib_version = _optional("jaxlib", "__version__")
 
 

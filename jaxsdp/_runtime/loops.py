@@ -8,9 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._runtime.target import on_cpu
+from jaxsdp._runtime.target import on_cpu, without_libraries
 
 _UNROLLED, _LOOP_WIDTH = 25, 20
+_FEW_LANES = 8
 
 
 def add_up(terms: Iterable[Array]) -> Array:
@@ -42,6 +43,15 @@ def with_slab(P: Array, part: Array, k: Array, axis: int = 0) -> Array:
 def slabs(P: Array) -> list[Array]:
     """The slices of P along its first axis, which they keep."""
     return [slab(P, k) for k in range(len(P))]
+
+
+def fold(step: Callable[..., Array], state: Array, *arrays: Array) -> Array:
+    """`step(state, *slices)` along the arrays. Only lanes gain from having it written out."""
+    if on_cpu() and state.size < _FEW_LANES and not without_libraries():
+        return lax.scan(lambda state, own: (step(state, *own), None), state, arrays)[0]
+    for own in zip(*map(slabs, arrays), strict=True):
+        state = step(state, *own)
+    return state[0]
 
 
 def accumulate(

@@ -19,6 +19,7 @@ from jaxsdp._runtime.eager import is_unplaced
 from jaxsdp._runtime.function import BatchFunction
 from jaxsdp._runtime.primitive import call
 from jaxsdp._runtime.recipe import Recipe
+from jaxsdp._runtime.resident import resident
 from jaxsdp._runtime.traced import uses_x64
 
 
@@ -64,10 +65,7 @@ class _Parts:
         self._traced = functools.cache(lambda: _cut(trace()))
         self._family = Family(cache.stem(key))
         with compiling():
-            self._seam: _Seam = cache.load(self._family.stem, "seam")
-            if self._seam is None:
-                self._seam = self._traced().seam
-                cache.store(self._family.stem, "seam", self._seam)
+            self._seam = cache.remembered(self._family.stem, "seam", lambda: self._traced().seam)
 
     def _run(self, name: str, arrays: Sequence[Array]) -> list[Array]:
         if any(isinstance(x, jax.core.Tracer) for x in arrays) or not is_unplaced(arrays):
@@ -94,7 +92,7 @@ class Wrapper:
     def __init__(self, f: Callable[..., Any], state: Any) -> None:
         jitted = self._jitted = jax.jit(f, static_argnums=1)
 
-        @functools.lru_cache(maxsize=256)
+        @resident
         def parts(types: Sequence[Any], static: Any, x64: bool) -> _Parts:
             return _Parts(lambda: jitted.trace(_shapes(types), static), (state, types, static))
 

@@ -1,0 +1,183 @@
+"""Programs outside `jit`: their stages, their cache on disk, and the cores that they use."""
+
+import dataclasses
+import json
+import os
+import shutil
+import signal
+import threading
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+from helpers import ROOT, UNOPTIMISED, assert_solves, diagonal_rows, python, unit_trace
+
+from jaxsdp import LongStep, Problem, ShortStep, solve
+from jaxsdp._driver.report import Table
+from jaxsdp._programs import stages
+from jaxsdp._runtime import cache, compiler, resident, threads
+from jaxsdp._runtime.identity import identity
+
+C = np.diag([2.0, 3.0])
+SCRIPT = """
+import json, sys
+import cvxpy as cp, jax, numpy as np
+import jaxsdp
+from jaxsdp._programs import prepare
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
+
+traces, assemble = [], prepare.assemble
+prepare.assemble = lambda *args: traces.append(1) or assemble(*args)
+X, cost = cp.Variable((2, 2), PSD=True), cp.Parameter((2, 2), value=np.diag([2.0, 3.0]))
+model = cp.Problem(cp.Minimize(cp.trace(cost @ X)), [cp.trace(X) == float(sys.argv[1])])
+value = model.solve(JaxSDP())
+found = CvxpyLayer(model, [cost], [X])(cost.value)[0]
+print(json.dumps([value, float(found[0, 0]), len(traces)]))
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXSDP_CACHE_DIR", str(tmp_path / "cache"))
+    jax.clear_caches()
+    yield tmp_path / "cache"
+    jax.clear_caches()
+
+
+def test_no_stale_program_after_a_change_of_constant_or_option(folder, compilations):
+    def in_a_new_process(weight, **options):
+        jax.clear_caches()
+        compilations.clear()
+        problem = unit_trace(0 * C, quadratic=lambda X: weight * X)
+        return solve(problem, **options), len(compilations)
+
+    for weight, compiles in ((1.0, True), (1.0, False), (1.001, True)):
+        solution, count = in_a_new_process(weight)
+        assert solution.value == pytest.approx(weight / 4) and bool(count) == compiles
+    assert in_a_new_process(1.0, max_iter=2)[0].iterations == 2
+    assert all(path.stat().st_mode & 0o077 == 0 for path in [folder, *folder.iterdir()])
+
+
+def test_models_and_layers_load_without_tracing_until_the_source_changes(tmp_path):
+    pytest.importorskip("cvxpy")
+    shutil.copytree(ROOT / "jaxsdp", tmp_path / "jaxsdp")
+
+    def run(trace):
+        variables = {**UNOPTIMISED, "JAXSDP_CACHE_DIR": str(tmp_path / "cache")}
+        done = python("-c", SCRIPT, trace, cwd=tmp_path, variables=variables)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    assert run(1)[2] > 0
+    assert run(5) == pytest.approx([10, 5, 0], abs=1e-5)
+    source = tmp_path / "jaxsdp/_programs/results.py"
+    source.write_text(source.read_text().replace("p.X * primal", "p.X * primal * 2"))
+    assert run(1)[:2] == pytest.approx([4, 2], abs=1e-5)
+
+
+def test_identities_tell_values_apart_or_decline():
+    @dataclasses.dataclass(frozen=True)
+    class Own(LongStep):
+        pass
+
+    values = [1, 1.0, True, "1", (1,), [1], ((), 1), ((1,),), np.ones(1), np.ones((1, 1)), None]
+    values += [np.ones(1, np.float32), LongStep(), LongStep(rule="theory"), {"a": 1}, {"b": 1}]
+    assert len({identity(x) for x in values} - {None}) == len(values)
+    assert identity([Own()]) is identity({"f": len}) is identity(np.array([len])) is None
+
+
+def test_a_damaged_foreign_or_misplaced_entry_is_ignored(folder, monkeypatch):
+    stem = cache.stem("key")
+    cache.store(stem, "a", [1])
+    (path,) = folder.iterdir()
+    assert cache.load(stem, "a") == [1] and cache.load(cache.stem("other"), "a") is None
+    shutil.copy(path, str(path).replace("-a.", "-b."))
+    assert cache.load(stem, "b") is None
+    path.chmod(0o666)
+    assert cache.load(stem, "a") is None
+    path.chmod(0o600)
+    path.write_bytes(path.read_bytes().replace(b"K\x01", b"K\x02"))
+    assert cache.load(stem, "a") is None
+    monkeypatch.setattr(cache, "_processor", lambda: "another")
+    assert cache.stem("key") != stem
+    monkeypatch.setenv("JAXSDP_CACHE_DIR", "off")
+    assert cache.stem("key") is None
+
+
+def test_the_cache_drops_what_was_unused_longest_and_only_its_own_files(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_KEPT_BYTES", 2500)
+    stem = cache.stem("key")
+    for name in "ab":
+        cache.store(stem, name, bytes(1000))
+    for path in folder / "notes.solve", folder / f"{stem.name}-c.solve.killed":
+        path.write_text("")
+    for path in folder.iterdir():
+        os.utime(path, (0, 0))
+    cache.load(stem, "a")
+    cache.store(stem, "c", bytes(1000))
+    left = {path.name.removeprefix(stem.name) for path in folder.iterdir()}
+    assert left == {"-a.solve", "-c.solve", "notes.solve"}
+
+
+def test_repeated_solves_are_optimised_once_and_stay_so(folder, compilations, monkeypatch):
+    monkeypatch.setattr(compiler, "_REPAID", 0)
+    counts = []
+    for call in range(6):
+        if call == 4:
+            jax.clear_caches()
+        compilations.clear()
+        assert_solves(unit_trace(C), solve(unit_trace(C)), 2)
+        counts.append(len(compilations))
+    assert counts[0] >= 3 and counts[1:] == [0, 3, 0, 0, 0]
+    assert len(list(folder.glob("*-quick.solve"))) == 3
+
+
+def test_stages_visit_the_points_of_one_program(capsys, monkeypatch):
+    monkeypatch.setattr(stages, "_SLICE", 0)
+    # The solution is far larger than the start, so there is a restart.
+    A = np.array([[[1.0, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
+    problem = Problem(np.diag([0, 1.0]), A, np.array([1e-3, 1]))
+    staged = solve(problem, history=True, verbose=True)
+    table, errors = capsys.readouterr()
+    whole = jax.jit(lambda problem: solve(problem, history=True, verbose=True))(problem)
+    jax.effects_barrier()
+    assert_solves(problem, staged, 1e3)
+    np.testing.assert_allclose(staged.history.value, whole.history.value, rtol=1e-5)
+    inside, said = capsys.readouterr()
+    assert "restart" in table and errors == said == "jaxsdp: compiling\n"
+    assert [line[:9] for line in table.splitlines()] == [line[:9] for line in inside.splitlines()]
+
+
+def test_an_interrupt_ends_a_long_solve_and_restores_blas(rng, monkeypatch):
+    def limits():
+        return [library["num_threads"] for library in threads._blas().info()]
+
+    n, during = 120, []
+    problem = Problem(rng.standard_normal((n, n)), diagonal_rows(n), np.ones(n))
+    interrupt = threading.Timer(0.1, signal.pthread_kill, [threading.get_ident(), signal.SIGINT])
+
+    def print_line(self, iteration, row):
+        during.append(limits())
+        if iteration == 0:
+            interrupt.start()
+
+    monkeypatch.setattr(Table, "print_line", print_line)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with threadpoolctl.threadpool_limits(2, "blas"):
+            with pytest.raises(KeyboardInterrupt):
+                solve(problem, ShortStep(rule="theory"), verbose=True)
+            assert set(limits()) == {2} and set(during[0]) == {1}
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert len(during) < 500
+
+
+def test_programs_make_room_for_more(monkeypatch):
+    remembered = resident.resident(lambda key: object())
+    first = remembered(1)
+    assert remembered(2) is not remembered(1) is first
+    monkeypatch.setattr(resident, "_CROWDED", -1)
+    remembered(3)
+    assert remembered(1) is not first
