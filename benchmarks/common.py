@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
+_SETTLING = 4  # seconds
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
@@ -35,6 +37,8 @@ def configure(args: argparse.Namespace) -> None:
     """Set up this process, and through the environment its workers and the peers."""
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         os.environ.pop(name, None)
+    if not args.worker:
+        os.environ["JAXSDP_CACHE_DIR"] = "off"
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     if args.device:
         os.environ["JAX_PLATFORMS"] = args.device
@@ -42,15 +46,28 @@ def configure(args: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", True)
 
 
-def timed(run: Callable[[], Any], seconds: float = 1.0) -> tuple[Any, float, float]:
-    """The result, the first call's time, and the best of the calls in about `seconds` more."""
+def once(run: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return jax.block_until_ready(run()), time.perf_counter() - began
+
+
+def timed(
+    run: Callable[[], Any], seconds: float = 1.0, lone: bool = False
+) -> tuple[Any, float, float]:
+    """The result, the first call's time, and the best of the calls in about `seconds` more.
+
+    A `lone` solve outside `jit` is first repeated until it has been compiled with the optimiser.
+    """
+    result, first = once(run)
     times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < seconds:
+    while lone and (len(times) < 2 or sum(times) - max(times) < _SETTLING):
+        times.append(once(run)[1])
+    times = []
+    while sum(times) < seconds:
         result = None  # or two results would be in memory at once
-        began = time.perf_counter()
-        result = jax.block_until_ready(run())
-        times.append(time.perf_counter() - began)
-    return result, times[0], min(times[1:])
+        result, taken = once(run)
+        times.append(taken)
+    return result, first, min(times)
 
 
 def operations(run: Callable[[], Any]) -> list[tuple[str, float]]:

@@ -120,7 +120,9 @@ def test_the_cache_drops_what_was_unused_longest_and_only_its_own_files(folder, 
     assert left == {"-a.solve", "-c.solve", "notes.solve"}
 
 
-def test_repeated_solves_are_optimised_once_and_stay_so(folder, compilations, monkeypatch):
+def test_repeated_solves_are_optimised_once_and_stay_so(folder, monkeypatch):
+    compilations, compiled = [], compiler._compiled
+    monkeypatch.setattr(compiler, "_compiled", lambda *x: compilations.append(1) or compiled(*x))
     monkeypatch.setattr(compiler, "_REPAID", 0)
     counts = []
     for call in range(6):
@@ -129,7 +131,7 @@ def test_repeated_solves_are_optimised_once_and_stay_so(folder, compilations, mo
         compilations.clear()
         assert_solves(unit_trace(C), solve(unit_trace(C)), 2)
         counts.append(len(compilations))
-    assert counts[0] >= 3 and counts[1:] == [0, 3, 0, 0, 0]
+    assert counts == [3, 0, 3, 0, 0, 0]
     assert len(list(folder.glob("*-quick.solve"))) == 3
 
 

@@ -48,9 +48,12 @@ class Stages:
     task: Task
     keep_state: bool
 
+    @property
+    def _linearises(self) -> bool:
+        return self.keep_state or bool(self.task.polish)
+
     def _driver(self, leaves: list[Array], known: Setup | None) -> tuple[Driver, Sdp, Setup]:
-        task, linearise = self.task, self.keep_state or bool(self.task.polish)
-        return driver_for(task, task.read(leaves), 1, linearise, known=known)
+        return driver_for(self.task, self.task.read(leaves), 1, self._linearises, known=known)
 
     def begin(self, leaves: list[Array]) -> tuple[Setup, State]:
         driver, _, setup = self._driver(leaves, None)
@@ -93,7 +96,8 @@ class Stages:
 
         def program(stage: Any, shapes: Callable[[], Any], **flags: bool) -> Any:
             name = "-".join([stage.__name__, *(flag for flag, on in flags.items() if on)])
-            return compiled(name, functools.partial(stage, **flags), shapes, stage == self.iterate)
+            factors = stage == self.iterate or (stage == self.review and self._linearises)
+            return compiled(name, functools.partial(stage, **flags), shapes, factors)
 
         begin = program(self.begin, tuple)
         iterate = program(

@@ -121,7 +121,7 @@ class InStages(BatchFunction):
         """`compiled(name, stage, shapes, repeats)` is the `Program` of `stage(operands, *args)`.
 
         `shapes()` describes the `args`, and is only called if the stage has to be traced.
-        `repeats` marks the stage that takes most of the time.
+        `repeats` marks the stages that take most of the time.
         """
 
 

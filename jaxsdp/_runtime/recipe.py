@@ -72,7 +72,7 @@ class Recipe:
             leaves = jax.tree.leaves(args)
             as_it_is = is_quick or self.small is None or self._target[0] != "cpu"
             results = flat(*leaves) if as_it_is else compacted(flat, self._target[1], *leaves)
-            return jax.tree.structure(self.results).unflatten(results)
+            return jax.tree.unflatten(jax.tree.structure(self.results), results)
 
         with _for(self._target):
             return jax.jit(program).lower(tables, *self.args), tables
