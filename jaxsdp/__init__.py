@@ -10,6 +10,7 @@ from jaxsdp._api.parallel import parallel_map
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.solve import solve
+from jaxsdp._api.stepper import Stepper
 from jaxsdp._driver.report import History as History
 from jaxsdp._driver.status import Status
 from jaxsdp._files.cbf import read_cbf
@@ -18,6 +19,7 @@ from jaxsdp._files.sedumi import read_sedumi
 from jaxsdp._files.write import write_sdpa
 from jaxsdp._methods.dikin_newton import DikinNewton
 from jaxsdp._methods.monteiro import LongStep, ShortStep
+from jaxsdp._methods.path import Move, PathMethod
 from jaxsdp._methods.self_regular import SelfRegular
 from jaxsdp._methods.target_following import TargetFollowing
 from jaxsdp._methods.wide_neighborhood import WideNeighborhood
@@ -28,6 +30,8 @@ __all__ = [
     "DikinNewton",
     "Exponential",
     "LongStep",
+    "Move",
+    "PathMethod",
     "Power",
     "Problem",
     "SecondOrder",
@@ -35,6 +39,7 @@ __all__ = [
     "ShortStep",
     "Solution",
     "Status",
+    "Stepper",
     "TargetFollowing",
     "WideNeighborhood",
     "analytic_center",

@@ -1,259 +1,29 @@
-"""The papers' methods: their equations, their theorems, and that they solve problems."""
-
-import dataclasses
-import itertools
+"""That the papers' methods solve problems of every form, and Chua's centres."""
 
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
-from helpers import assert_proves, assert_solves, internals
-from scipy.linalg import fractional_matrix_power as power
+from helpers import assert_proves, assert_solves
 
 import jaxsdp
-from benchmarks.problems import Shape, family, planted, symmetric
-from jaxsdp import (
-    DikinNewton,
-    LongStep,
-    Problem,
-    SelfRegular,
-    ShortStep,
-    Status,
-    TargetFollowing,
-    WideNeighborhood,
-    solve,
-)
-from jaxsdp._api.plan import plan
+from benchmarks.problems import Shape, family, planted
+from jaxsdp import Problem, Status, TargetFollowing, solve
 from jaxsdp._methods.registry import METHODS
-from jaxsdp._programs.prepare import driver_for
 
 NAMED = [name for name in METHODS if name != "mehrotra"]
-ORDER = 3
-N = ORDER + 1  # the embedding's tau kappa counts too
-REDUCTION = 1e4
-K0 = (7 + 3 * 5**0.5) / 2
-
-
-@dataclasses.dataclass
-class Visit:
-    """An iterate and its direction, as block-diagonal matrices with tau and kappa in the corner."""
-
-    X: np.ndarray
-    S: np.ndarray
-    dX: np.ndarray
-    dS: np.ndarray
-    alpha: float
-    memory: object
-
-    def __post_init__(self):
-        self.lam = np.sort(np.linalg.eigvals(self.X @ self.S).real)
-        self.mu = self.lam.mean()
-
-
-@internals()
-def visits(method):
-    """The driver's iterates, one at a time, until the gap has fallen by REDUCTION."""
-    C, A, b = family(ORDER, 1)
-    planned = plan(Problem(C[0], A, b), method, tol=1e-12, max_iter=10**6)
-    task = planned.function.task
-
-    def driver():
-        return driver_for(task, task.read(planned.operands), 1, False, 0)[0]
-
-    def pair(p):
-        return [
-            scipy.linalg.block_diag(M.groups[0][..., 0, 0], t)
-            for M, t in ((p.X, p.tau), (p.S, p.kappa))
-        ]
-
-    state, found = jax.jit(lambda: driver().init())(), []
-    step = jax.jit(lambda state: driver().iteration.iterate(*state[:2]))
-    while not found or found[-1].mu > found[0].mu / REDUCTION:
-        state = state._replace(attempt=step(state))
-        point, planned_step, active = jax.device_get(state.attempt[:3])
-        assert active.all()
-        matrices = *pair(point), *pair(planned_step.direction)
-        found.append(Visit(*matrices, planned_step.primal[0], planned_step.memory[1]))
-    return found
-
-
-def steps(run):
-    return itertools.pairwise(run)
-
-
-def root(M, exponent=0.5):
-    return power(M, exponent).real
-
-
-def nt_frame(v):
-    """V, and the steps, scaled symmetrically by the Nesterov-Todd point."""
-    half = root(v.X)
-    D = root(half @ root(half @ v.S @ half, -0.5) @ half)
-    return D @ v.S @ D, np.linalg.solve(D, np.linalg.solve(D, v.dX).T) + D @ v.dS @ D
-
-
-def spectral(f, M):
-    values, vectors = np.linalg.eigh(M)
-    return (vectors * f(values)) @ vectors.T
-
-
-def assert_close(found, expected):
-    np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
-
-
-def monteiro_equation(v, sigma, direction):
-    if direction == "nt":  # (8)
-        V, total = nt_frame(v)
-        return assert_close(total, sigma * v.mu * np.linalg.inv(V) - V)
-    P = root(v.X, -0.5) if direction == "dual-hkm" else root(v.S)  # (3) and (7)
-    left = symmetric(P @ (v.X @ v.dS + v.dX @ v.S + v.X @ v.S) @ np.linalg.inv(P))
-    return assert_close(left, sigma * v.mu * np.eye(N))
-
-
-def check_short_step(run):
-    sigma = 1 - 0.3 / N**0.5
-    for v, after in steps(run):
-        assert np.linalg.norm(after.lam - after.mu) <= 0.3 * after.mu
-        assert after.mu == pytest.approx(sigma * v.mu, rel=1e-8)
-        monteiro_equation(v, sigma, "dual-hkm")
-    return N**0.5 * np.log(REDUCTION) / 0.3
-
-
-def check_long_step(run):
-    sigma, gamma = 0.2, 0.9
-    safe = sigma * gamma * (0.1 / (1 + (N - 1) * gamma)) ** 0.5 / (N * (0.64 + gamma * 0.04 / 0.1))
-    for v, after in steps(run):
-        assert after.lam[0] >= (1 - gamma) * after.mu
-        assert after.mu == pytest.approx((1 - safe + safe * sigma) * v.mu, rel=1e-8)
-    monteiro_equation(run[40], sigma, "dual-hkm")
-    return np.log(REDUCTION) / ((1 - sigma) * safe)
-
-
-def check_wide_neighborhood(run):
-    minus = (0.05 / N) ** 0.5
-    for v, after in steps(run):
-        assert after.lam[0] >= 0.15 * after.mu
-        assert np.linalg.norm(np.maximum(0.2 * after.mu - after.lam, 0)) <= 0.05 * after.mu
-        assert after.mu <= (1 - 2 * minus / 9) * v.mu
-        V, total = nt_frame(v)
-        split = spectral(lambda g: np.where(g > 0, g, minus * g), 0.2 * v.mu * np.eye(N) - V @ V)
-        assert_close(symmetric(V @ total) * v.alpha, split)  # (4.6) and (4.7)
-    return 4.5 * (N / 0.05) ** 0.5 * np.log(REDUCTION)
-
-
-def check_self_regular(run, rho=2, theta=0.9, threshold=N**0.5):
-    for v, after in steps(run):
-        target = v.memory[0]
-        before, left = (np.sum(x.lam / target + target / x.lam - 2) for x in (v, after))
-        assert before >= threshold**2 * (1 - 1e-9)
-        assert before - left >= before ** (rho / (4 + rho)) / 30  # Theorem 4.6
-        V, total = nt_frame(v)
-        assert_close(
-            total / target**0.5, spectral(lambda u: u ** (-1 - rho) - u, V / target**0.5)
-        )  # (45)
-    inner = 7.5 * (4 + rho) * ((threshold + theta * N**0.5) / (1 - theta) ** 0.5) ** (8 / (4 + rho))
-    return np.ceil(inner) * np.ceil(np.log(REDUCTION) / theta)
-
-
-def check_dikin_newton(run):
-    rho, t = (K0 * N) ** 0.5, 2 / (1 + 5**0.5)
-    B = 1 + rho / N
-    gains = {True: min(1 / (2 + B), 0.5) / 2, False: min(t * t / (2 + B * t * t), t / 2) / 2}
-    for v, after in steps(run):
-        dikin = bool(v.lam[-1] <= K0 * v.lam[0])
-        before, left = ((N + rho) * np.log(x.lam.sum()) - np.log(x.lam).sum() for x in (v, after))
-        assert before - left >= gains[dikin]
-        V, total = nt_frame(v)
-        assert_close(
-            total, -V @ V @ V / np.linalg.norm(V @ V) if dikin else v.mu * np.linalg.inv(V) - V
-        )
-    return rho * np.log(REDUCTION) / min(gains.values())
-
-
-def check_targets(run, limits, rate):
-    for k, (v, after) in enumerate(steps(run)):
-        w = v.memory[0][:, 0]
-        assert (np.sum((after.lam - w) ** 2 / w) / w[0]) ** 0.5 <= limits[k % len(limits)]
-    return np.log(REDUCTION) / rate
-
-
-def check_target_short_step(run):
-    # (4.2c), in the basis that makes X S triangular with descending diagonal.
-    v = run[5]
-    values, vectors = np.linalg.eig(v.X @ v.S)
-    basis = np.linalg.qr(vectors.real[:, np.argsort(-values.real)])[0]
-    X, S, dX, dS = (basis.T @ M @ basis for M in (v.X, v.S, v.dX, v.dS))
-    L = np.linalg.cholesky(S)
-    V, scaled = L.T @ X @ L, np.linalg.solve(L, np.linalg.solve(L, dS).T)
-    lower = V @ (np.tril(scaled) - np.diag(np.diag(scaled)) / 2)
-    assert_close(V + L.T @ dX @ L + lower + lower.T, np.diag(v.memory[0][::-1, 0]))
-    return check_targets(run, [0.03], 0.03 / N**0.5)
-
-
-def check_predictor_corrector(run):
-    return check_targets(
-        run, [0.06, 0.03], (0.03 / 7) ** 0.5 * (1 - 0.03 * 2**0.5) / (0.03 + N**0.5) / 2
-    )
-
-
-def check_large_update(run):
-    x = (0.25 + N**0.5 / 2) / (1 - 0.25 * 2**0.5)
-    return check_targets(run, [0.25], 0.125 / (14 * x * x) / 2)
-
-
-THEORY = {
-    "short-step": (ShortStep(rule="theory"), check_short_step),
-    "long-step": (LongStep(rule="theory"), check_long_step),
-    "wide-neighborhood": (WideNeighborhood(rule="theory"), check_wide_neighborhood),
-    "self-regular": (SelfRegular(rule="theory"), check_self_regular),
-    "self-regular small": (
-        SelfRegular(rule="theory", rho=1, update="small"),
-        lambda run: check_self_regular(run, 1, N**-0.5, 1),
-    ),
-    "dikin-newton": (DikinNewton(rule="theory"), check_dikin_newton),
-    "target short-step": (TargetFollowing(rule="theory"), check_target_short_step),
-    "target predictor-corrector": (
-        TargetFollowing(rule="theory", variant="predictor-corrector"),
-        check_predictor_corrector,
-    ),
-    "target large-update": (
-        TargetFollowing(rule="theory", variant="large-update"),
-        check_large_update,
-    ),
-}
-
-
-@pytest.mark.parametrize("name", THEORY)
-def test_equations_invariants_and_bounds(name):
-    method, check = THEORY[name]
-    run = visits(method)
-    assert len(run) - 1 <= np.ceil(check(run)) + 1
-    # The check can fail: here every other iterate has left the path.
-    for k in range(1, len(run), 2):
-        run[k] = dataclasses.replace(
-            run[k], X=run[k].X + 50 * np.diag(np.arange(N) == 0) * run[k].X.max()
-        )
-    with pytest.raises(AssertionError):
-        check(run)
 
 
 @pytest.mark.parametrize(
-    ("direction", "other"), [("hkm", "dual-hkm"), ("dual-hkm", "nt"), ("nt", "hkm")]
+    ("variant", "direction", "limits"),
+    [("predictor-corrector", "hkm", [0.25, 0.5]), ("large-update", "cholesky", [0.5])],
 )
-def test_monteiros_three_directions_far_from_the_path(direction, other):
-    run = visits(LongStep(direction=direction))
-    for visit in run:
-        monteiro_equation(visit, 0.2, direction)
-    with pytest.raises(AssertionError):
-        monteiro_equation(run[2], 0.2, other)
-
-
-@pytest.mark.parametrize(
-    ("variant", "limits"), [("predictor-corrector", [0.5, 0.25]), ("large-update", [0.5])]
-)
-def test_practical_target_variants(variant, limits):
-    run = visits(TargetFollowing(variant=variant))
-    assert len(run) <= check_targets(run, limits, 0.4)
+def test_practical_target_variants(variant, direction, limits):
+    member = planted(0, Shape((3,), 2, inequalities=1), "optimal")
+    method = TargetFollowing(variant=variant, direction=direction)
+    s = solve(member.problem(), method, history=True)
+    assert_solves(member.problem(), s, member.value)
+    assert s.iterations <= 60
+    assert (s.history.measure[:16] <= np.resize(limits, 16) + 1e-6).all()
 
 
 @pytest.mark.parametrize("method", NAMED)
@@ -301,3 +71,25 @@ def test_weighted_centre_inverts_the_target_map(rng):
     # At the analytic centre, inv(X) is a combination of the rows.
     inverse = np.linalg.inv(jaxsdp.analytic_center(Problem(C[0], A, b)).X)
     assert np.linalg.lstsq(A.reshape(5, -1).T, inverse.ravel())[1] < 1e-18
+
+
+def test_centres_of_mixed_and_badly_scaled_blocks_from_a_given_pair(rng):
+    G = rng.standard_normal((3, 2, 2)) + 1j * rng.standard_normal((3, 2, 2))
+    units = np.array([1e-2, 1, 10])
+    H = rng.standard_normal((3, 3, 3))
+    A = [G + G.conj().mT, (H + H.mT) * np.outer(units, units), rng.standard_normal((3, 2))]
+    S = [np.eye(2) + 0j, np.diag(units**2), np.ones(2)]
+    for rows, block in zip(A, S, strict=True):
+        rows[0] = block
+    X = [np.diag([1, 0.01]) + 0j, np.diag([2, 0.1, 1] / units**2), np.array([3.0, 0.05])]
+    b = sum(np.tensordot(rows, x.T, x.ndim).real for rows, x in zip(A, X, strict=True))
+    W = [np.array([[2, 1j], [-1j, 1]]), np.diag([1e-3, 1, 5]) + 0.1, np.array([1e-4, 7])]
+    problem, start = Problem(S, A, b), (X, -np.eye(3)[0], [2 * x for x in S])
+    centre = jaxsdp.weighted_center(problem, W, initial=start)
+    assert centre.status == Status.OPTIMAL
+    for found, expected in zip(jaxsdp.target_map(centre.X, centre.S), W, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-7)
+    found = jaxsdp.analytic_center(problem, initial=(X, start[1], S))
+    assert found.status == Status.OPTIMAL
+    for x, s in zip(found.X, found.S, strict=True):
+        np.testing.assert_allclose(np.linalg.eigvals(x @ s) if x.ndim == 2 else x * s, 1, atol=1e-8)

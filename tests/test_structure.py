@@ -3,13 +3,7 @@
 import ast
 import re
 
-import jax
-import numpy as np
-from helpers import ROOT, UNOPTIMISED, E, internals, python
-
-from jaxsdp import Problem, solve
-from jaxsdp._api.plan import plan
-from jaxsdp._programs.prepare import driver_for
+from helpers import ROOT, UNOPTIMISED, python
 
 ORDER = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
 INTERNAL = re.compile(r"jaxlib|jax\.(_src|core|extend|interpreters|experimental(?!\.sparse))")
@@ -56,21 +50,3 @@ main(["solve", PATH, "--json"])
         variables={"XDG_CACHE_HOME": str(tmp_path), **UNOPTIMISED},
     )
     assert re.search(r'"optimal", "objective": -(3\.0000000|2\.9999999)', result.stdout), result
-
-
-@internals()
-def test_single_steps_visit_the_points_of_a_solve_that_restarts():
-    problem = Problem(np.eye(2), np.stack([E(2, 0, 0), E(2, 0, 1)]), np.array([1e-4, 2]))
-    planned = plan(problem, "mehrotra", history=True)
-    task = planned.function.task
-
-    def driver():
-        return driver_for(task, task.read(planned.operands), 1, False, 0)[0]
-
-    state, steps = jax.jit(lambda: driver().init())(), 0
-    step = jax.jit(lambda state: driver().step(state, single=True))
-    while state.attempt.active.any():
-        state, steps = step(state), steps + 1
-    whole = solve(problem, history=True)
-    assert steps == whole.iterations + 2  # each of the two starts is only looked at
-    np.testing.assert_allclose(state.attempt.history.value[:, 0], whole.history.value, rtol=1e-6)

@@ -16,7 +16,8 @@ from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution, exportable
 from jaxsdp._api.solve import solve
 from jaxsdp._driver.status import Status
-from jaxsdp._methods.weighted_center import WeightedCenter
+from jaxsdp._methods.target_following import TargetFollowing
+from jaxsdp._methods.weighted_centring import WeightedCenter, WeightedCentring
 from jaxsdp._model import real_form
 from jaxsdp._runtime.primitive import call
 
@@ -30,11 +31,19 @@ class Center(NamedTuple):
     status: Array
 
 
+def _from(initial: Any, p: checks.Checked) -> dict[str, Any]:
+    """The options that reach the central path from a given pair by Chua's section 5."""
+    if isinstance(initial, tuple) and not any(p.cones):
+        return {"method": TargetFollowing(targets="central"), "initial": initial}
+    return {"initial": initial}
+
+
 def analytic_center(problem: Problem, **options: Any) -> Solution:
     """The feasible point that maximises `log det X`, plus the logs of any inequalities' slacks.
 
     The objective is ignored. The feasible set must be bounded and have an interior; otherwise
     the status is not `OPTIMAL`. The result has the shapes of `solve`'s and is differentiable.
+    From `initial=(X, y, S)`, it follows Chua's curve of targets unless a `method` is given.
 
     Example:
         >>> problem = jaxsdp.Problem(np.zeros((2, 2)), np.eye(2)[None], np.ones(1))
@@ -52,15 +61,17 @@ def analytic_center(problem: Problem, **options: Any) -> Solution:
         free=free,
         cones=problem.cones,
     )
-    return solve(feasibility, **{"mu": 1.0, "polish": True, **options})
+    defaults = {"mu": 1.0, "polish": True, **_from(options.get("initial"), p)}
+    return solve(feasibility, **(defaults | options))
 
 
-def weighted_center(problem: Problem, W: Any) -> Center:
+def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
     """The strictly feasible primal-dual point that `target_map` sends to `W`.
 
     Args:
         problem: Strictly feasible on both sides, with no quadratic term, inequalities or `cones`.
         W: Positive definite blocks, in the structure and shapes of `C`.
+        initial: A start, as for `analytic_center`.
 
     Returns:
         A named tuple of `X`, `y`, `S`, `u` and `status`. It works under `jit` and `vmap`, and has
@@ -82,8 +93,8 @@ def weighted_center(problem: Problem, W: Any) -> Center:
         ):
             raise ValueError("W must be positive definite.")
     mean = sum(w.sum() if w.ndim == 1 else w.trace().real for w in weights) / sum(map(len, weights))
-    start = solve(problem, mu=mean, polish=True)
-    planned = plan(problem, "mehrotra", initial=dataclasses.replace(start, S=W))
+    start = solve(problem, mu=mean, polish=True, **_from(initial, p))
+    planned = plan(problem, WeightedCentring(), initial=dataclasses.replace(start, S=W))
     # W may join parts of a block that the data leave independent.
     structure = dataclasses.replace(planned.function.task.structure, parts=())
     function = WeightedCenter(dataclasses.replace(planned.function.task, structure=structure))

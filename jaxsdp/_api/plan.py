@@ -26,8 +26,11 @@ from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
 from jaxsdp._programs.solve import Solve
 from jaxsdp._programs.task import Operands, PrimalDual, SolveInfo, Task
+from jaxsdp._runtime.compiler import compiling
 from jaxsdp._runtime.concrete import concrete
+from jaxsdp._runtime.primitive import call
 
+_RECORDED = 2000  # a theorem's bound can be millions
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 
 
@@ -122,6 +125,21 @@ class Plan(NamedTuple):
             return _solution(results, self.function.task.structure, self.tree)
 
 
+def run(problem: Problem, method: str | Method, **options: Any) -> Solution:
+    """Plan and solve. If a history proves too short, and that can be known, solve again."""
+    planned = plan(problem, method, **options)
+    solution = planned.solution(call(planned.function, *planned.operands))
+    length = planned.function.task.history
+    if (
+        length
+        and (iterations := concrete(solution.iterations)) is not None
+        and iterations >= length
+    ):
+        longer = {**options, "table": None, "recorded": 2 ** int(iterations).bit_length()}
+        return run(problem, method, **longer)
+    return solution
+
+
 def structure_of(problem: Problem) -> Structure:
     """What the default method would be compiled for."""
     p = checks.check(problem)
@@ -139,10 +157,14 @@ def plan(
     polish: bool | None = None,
     table: Table | None = None,
     history: bool = False,
+    recorded: int = _RECORDED,
     precision: str = "float64",
     change: Problem | None = None,
 ) -> Plan:
-    """The arguments are those of `solve`. `differentiable` then speaks of just that `change`."""
+    """The arguments are those of `solve`. `differentiable` then speaks of just that `change`.
+
+    Without a `max_iter`, the history has room for at most `recorded` iterations.
+    """
     chosen = resolve(method)
     if precision not in _DEFAULT_TOL:
         raise ValueError(f"precision must be 'float64' or 'float32', not {precision!r}.")
@@ -160,7 +182,9 @@ def plan(
         is_fixed = change is None and has_fixed_rows(p)
         p = with_patterns(p) if is_fixed else p
         structure, function, inputs = standard_form(p, types, not chosen.embeds)
-        if is_fixed and newton_plan(structure).elimination is None:
+        with compiling():  # the clock of a solve leaves it out, as all work done once a structure
+            is_dense = newton_plan(structure).elimination is None
+        if is_fixed and is_dense:
             structure = dataclasses.replace(structure, implied=implied_rows(p))
         _refuse_if_too_large([*needs, budget.newton_needs(structure)])
         cone = Layout(structure).cone
@@ -172,15 +196,19 @@ def plan(
         leaves, operands = jax.tree.flatten(
             Operands(inputs, types.operand([tol]), start, direction)
         )
+        if max_iter is None:
+            max_iter = chosen.iteration_limit(cone.degree, warm=initial is not None)
+        else:
+            max_iter = recorded = int(max_iter)
         task = Task(
             structure,
             function,
             operands,
             chosen,
-            chosen.iteration_limit(cone.degree) if max_iter is None else int(max_iter),
+            max_iter,
             None if polish is None else bool(polish),
             table,
-            bool(history),
+            min(max_iter, recorded) + 1 if history else 0,
             isinstance(initial, tuple),
             types.working,
             types.result,

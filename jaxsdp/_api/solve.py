@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxsdp._api.plan import plan
+from jaxsdp._api.plan import run
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
-from jaxsdp._runtime.primitive import call
 
 
 def solve(
@@ -41,7 +40,8 @@ def solve(
         polish: Finish with Newton steps that take `X` from an error near `sqrt(tol)` to rounding
             level. By default only a solve that is being differentiated is polished.
         verbose: Print one line per iteration.
-        history: Record each iteration's figures in `Solution.history`.
+        history: Record each iteration's figures in `Solution.history`. Under `jit` or `vmap`,
+            give a `max_iter` to keep more than 2,000 iterations.
         precision: Of the arithmetic, `"float64"` or `"float32"`, whether or not x64 is enabled.
 
     Raises:
@@ -53,7 +53,7 @@ def solve(
         >>> jax.grad(least_eigenvalue)(jnp.diag(jnp.array([1.0, 2.0]))).round(3).tolist()
         [[1.0, 0.0], [0.0, 0.0]]
     """
-    planned = plan(
+    return run(
         problem,
         method,
         tol=tol,
@@ -65,4 +65,3 @@ def solve(
         history=history,
         precision=precision,
     )
-    return planned.solution(call(planned.function, *planned.operands))

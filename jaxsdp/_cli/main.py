@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jax
 
-from jaxsdp._api.plan import plan
+from jaxsdp._api.plan import run
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._cli import formats, plot
@@ -22,7 +22,6 @@ from jaxsdp._driver.status import Status, with_sides_swapped
 from jaxsdp._methods.registry import METHODS
 from jaxsdp._runtime import cache
 from jaxsdp._runtime.compiler import solving_time
-from jaxsdp._runtime.primitive import call
 
 BAD_INPUT, INTERRUPTED = 2, 130
 EXIT_CODES = {
@@ -65,7 +64,8 @@ def _check_output(path: str, source: str) -> None:
 
 def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[Solution, float]:
     with jax.enable_x64(True), cache.switched(on=not args.no_cache):
-        planned = plan(
+        began = solving_time()
+        solution = run(
             problem,
             args.method,
             tol=args.tol,
@@ -73,9 +73,7 @@ def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[So
             table=None if args.json else table,
             history=bool(args.plot),
         )
-        began = solving_time()
-        solution = jax.device_get(planned.solution(call(planned.function, *planned.operands)))
-        return solution, solving_time() - began
+        return jax.device_get(solution), solving_time() - began
 
 
 def _report(solution: Solution, status: Status, sign: int, seconds: float, as_json: bool) -> None:

@@ -43,7 +43,8 @@ def unpack(flat: Array, like: Any) -> Any:
     leaves, tree = jax.tree.flatten(like)
     pieces = jnp.split(flat, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
     return tree.unflatten(
-        p.reshape(*x.shape[:-1], flat.shape[-1]) for p, x in zip(pieces, leaves, strict=True)
+        p.reshape(*x.shape[:-1], flat.shape[-1]).astype(x.dtype)
+        for p, x in zip(pieces, leaves, strict=True)
     )
 
 

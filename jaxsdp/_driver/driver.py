@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsdp._driver import report, start
 from jaxsdp._driver.iteration import Attempt, Goal, Iteration
-from jaxsdp._driver.monitor import Weights
+from jaxsdp._driver.monitor import Weights, figures
 from jaxsdp._driver.restarts import Next, Tried, next_attempt
 from jaxsdp._driver.review import Polish, Record, Review
 from jaxsdp._driver.status import Status
@@ -61,14 +61,14 @@ class Driver:
     valid: Array
     tol: Array
     initial: Point | None
-    history: bool
+    history: int  # how many iterates to record
     linearise: bool  # factor the optimality conditions at the end
     move: bool  # and polish the point with them
 
     def init(self) -> State:
         sdp, valid, cold = self.iteration.sdp, self.valid, self.initial is None
         point = start.cold(sdp) if self.initial is None else start.warm(sdp, self.initial)
-        history = report.blank_history(self.iteration.max_iter, self.tol) if self.history else None
+        history = report.blank_history(self.history, self.tol) if self.history else None
         weights = jax.tree.map(
             lambda x, like: jnp.broadcast_to(x, like.shape),
             self.iteration.monitor.both,
@@ -85,12 +85,26 @@ class Driver:
             no,
         )
 
-    def step(self, state: State, single: bool = False) -> State:
-        """The rest of the attempt, or a `single` iteration of it; and its review, if it ends."""
-        if not single:
-            return self._reviewed(state._replace(attempt=self.iteration.run(*state[:2])))
-        state = state._replace(attempt=self.iteration.iterate(*state[:2]))
-        return lax.cond(self.iteration.is_busy(state.attempt), lambda s: s, self._reviewed, state)
+    def step(self, state: State) -> State:
+        """The rest of the attempt, and its review."""
+        return self._reviewed(state._replace(attempt=self.iteration.run(*state[:2])))
+
+    def next_iterate(self, state: State) -> State:
+        """Go on until each lane has counted one more iteration, or is done."""
+        counted = state.attempt.iterations
+
+        def is_due(s: State) -> Array:
+            return s.attempt.active & (s.attempt.iterations <= counted)
+
+        def advance(s: State) -> State:
+            new = s._replace(attempt=self.iteration.iterate(*s[:2]))
+            ended = is_due(s) & ~new.attempt.active
+            new = lax.cond(
+                ended.any(), lambda: select(ended, self._reviewed(new), new), lambda: new
+            )
+            return select(is_due(s), new, s)
+
+        return lax.while_loop(lambda s: is_due(s).any(), advance, state)
 
     def done(self, state: State) -> Array:
         return ~self.iteration.is_busy(state.attempt)
@@ -111,6 +125,16 @@ class Driver:
             record.polish,
             state.unfinished | attempt.active,
         )
+
+    def current(self, state: State) -> Result:
+        """The `result` in the lanes that are done, and in the others the iterate as it stands."""
+        attempt, final, sdp = state.attempt, self.result(state), self.iteration.sdp
+        errors = self.iteration.monitor.dimacs(
+            figures(sdp, attempt.point, sdp.residuals(attempt.point))
+        )
+        status = jnp.full_like(final.status, Status.ITERATION_LIMIT)
+        now = attempt.point, status, attempt.iterations - 1, errors
+        return Result(*select(attempt.active, now, final[:4]), *final[4:])
 
     def review(self, state: State, is_usual: bool = False) -> Review:
         ended, refined = state.pending & ~state.attempt.active, state.tried.counts[Next.REFINE] > 0

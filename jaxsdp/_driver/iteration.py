@@ -137,7 +137,8 @@ class Iteration:
             lambda: self.method.step(iterate, attempt.step.memory),
             lambda: jax.tree.map(jnp.zeros_like, attempt.step),
         )
-        attempt = self._reported(attempt._replace(step=step), now, sound, taken)
+        active = attempt.active & jnp.logical_not(self.method.has_finished(step.memory))
+        attempt = self._reported(attempt._replace(step=step, active=active), now, sound, taken)
         return attempt._replace(iterations=attempt.iterations + attempt.active)
 
     def _judged(
@@ -148,7 +149,7 @@ class Iteration:
         solved = sound & (score <= goal.tol)
         ratios = rays.ratios(self.sdp, point, now, goal.scales, self.monitor.rounding)
         best, proven = _improved(attempt.best, BestIterate(point, score, ratios), sound, solved)
-        patience = min(self.method.patience(cone.degree), 10**8)
+        patience = min(self.method.patience(cone.degree, self.warm), 10**8)
         progress, stuck = attempt.progress.judged(
             score, errors, now.gap, ratios, goal.tol, patience
         )

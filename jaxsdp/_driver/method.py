@@ -122,11 +122,11 @@ class Method(abc.ABC):
     measure: ClassVar[str]
     embeds: ClassVar[bool] = True  # it lets tau move, so that the size of the start does not matter
 
-    def patience(self, order: int) -> int:
+    def patience(self, order: int, warm: bool) -> int:
         """How many iterations it may take to halve an error, once the errors are small."""
         return 4
 
-    def iteration_limit(self, order: int) -> int:
+    def iteration_limit(self, order: int, warm: bool) -> int:
         return 200
 
     def suited_to(self, cone: Product) -> Method:
@@ -144,6 +144,10 @@ class Method(abc.ABC):
     def blank_memory(self, sdp: Sdp) -> Any:
         """What the method carries from one iterate to the next, before the first."""
         return ()
+
+    def has_finished(self, memory: Any) -> Array | bool:
+        """For a method that seeks another point than the solution."""
+        return False
 
     @abc.abstractmethod
     def step(self, iterate: Iterate, memory: Any) -> Step:

@@ -14,7 +14,7 @@ from jaxsdp._driver.monitor import Figures, Monitor
 
 
 class History(NamedTuple):
-    """One array of length `max_iter + 1` per figure. Entry k is iterate k; unused ones are NaN."""
+    """One array per figure. Entry k is iterate k, and unused ones are NaN."""
 
     value: Array
     dual_value: Array
@@ -37,10 +37,8 @@ def row(monitor: Monitor, f: Figures, steps: Array, measure: Array) -> History:
     return History(value, dual_value, gap, primal, dual, gap_error, steps[0], steps[1], measure)
 
 
-def blank_history(max_iter: int, like: Array) -> History:
-    return History(
-        *[jnp.full((max_iter + 1, len(like)), jnp.nan, like.dtype)] * len(History._fields)
-    )
+def blank_history(length: int, like: Array) -> History:
+    return History(*[jnp.full((length, len(like)), jnp.nan, like.dtype)] * len(History._fields))
 
 
 def stored(history: History, row: History, index: Array, active: Array) -> History:

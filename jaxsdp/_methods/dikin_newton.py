@@ -45,10 +45,14 @@ class DikinNewton(PathMethod):
         eta, rho = self.eta or (0.5 if self.theory else 0.99), math.sqrt(_K0 * n)
         return eta, rho, 1 + rho / n, 1 / (1 - eta)
 
-    def bound(self, n: int, log_reduction: float) -> float:
+    def path_bound(self, n: int, log_reduction: float) -> float:
         eta, rho, B, F = self._constants(n)
         t = 2 / (1 + math.sqrt(5))
         return 2 * rho * log_reduction / min(1 / (F + B), t * t / (F + B * t * t), eta * t)
+
+    def bound(self, n: int, log_reduction: float, ratio: float = 1) -> float:
+        # It admits any start, whose potential is at most n log(ratio) above a central one's.
+        return self.path_bound(n, log_reduction + n * math.log(ratio) / self._constants(n)[1])
 
     def move(self, frame: Frame, memory: Any) -> Move:
         lam, n, mu = frame.lam, frame.n, frame.mu

@@ -18,6 +18,7 @@ from jax import Array
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._driver.method import Iterate
 from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._methods.search import bisect
 from jaxsdp._model.sdp import Point
 
 # E as a function of t = min(v_i, v_j) / max(v_i, v_j).
@@ -34,35 +35,60 @@ class Direction(NamedTuple):
     dX: Blocks  # in the frame
     dS: Blocks
 
+    def times(self, factor: Array | float) -> Direction:
+        return jax.tree.map(lambda a: a * factor, self)
+
     def plus(self, other: Direction, share: Array | float) -> Direction:
         return jax.tree.map(lambda a, b: a + b * share, self, other)
 
 
-def _vector(diagonals: Blocks, *last: Array) -> Array:
+def flat(diagonals: Blocks, *last: Array) -> Array:
     rows = [d.reshape(-1, d.shape[-1]) for d in diagonals]
     return jnp.concatenate([*rows, *(x[None] for x in last)])
 
 
+def shaped(vector: Array, like: Blocks) -> Blocks:
+    """The inverse of `flat`, without what follows the diagonals."""
+    pieces = jnp.split(vector, np.cumsum([v.shape[0] * v.shape[1] for v in like]))
+    return like.map(lambda v, piece: piece.reshape(v.shape), pieces[:-1])
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    return jnp.minimum(a, b) / jnp.maximum(a, b)
+
+
 class Frame:
-    def __init__(self, it: Iterate, direction: str) -> None:
+    """What a method sees of an iterate. It has directions once it has been `factor`ed."""
+
+    def __init__(self, it: Iterate) -> None:
         self.it, self.cone = it, it.sdp.cone
         self.frame, self.v = self.cone.nesterov_todd(it.factors)
-        weights, curvature = WEIGHTS[direction], it.sdp.curvature
-        ratio = self.cone.pairs(self.v, lambda a, b: jnp.minimum(a, b) / jnp.maximum(a, b))
-        self.scaling = Framed(self.frame, None if weights is None else ratio.map(weights))
-        self.system = it.system(
-            self.scaling if curvature is None else Framed(*self.cone.damped(self.frame, curvature))
-        )
-        self.lam = _vector(self.v * self.v, it.point.tau * it.point.kappa)
+        self.lam = flat(self.v * self.v, it.point.tau * it.point.kappa)
         self.n = len(self.lam)
         self.gap = self.lam.sum(0)
         self.mu = self.gap / self.n
+
+    def weights(self, direction: str, target: Array | None = None) -> Blocks | None:
+        """E, or None for ones. With a `target` for `lam`, that of Chua's Algorithm 2.
+
+        There each leading submatrix has the products lam / target and a direction of its own.
+        Summed with his multiplicities, the entry (i, j) is weighed by the lesser target.
+        """
+        f = WEIGHTS[direction]
+        if target is None:
+            return f and self.cone.pairs(self.v, _ratio).map(f)
+        roots = shaped(jnp.sqrt(target), self.v)
+        E = self.cone.pairs(roots, _ratio)
+        return E if f is None else E * self.cone.pairs(self.v / roots, _ratio).map(f)
+
+    def factor(self, E: Blocks | None) -> None:
+        it, curvature = self.it, self.it.sdp.curvature
+        self.scaling = Framed(self.frame, E)
+        self.system = it.system(
+            self.scaling if curvature is None else Framed(*self.cone.damped(self.frame, curvature))
+        )
         self._residual = self.scaling.apply(it.residuals.dual) if curvature is None else None
         self._scaling_step = it.direction(self.system, it.point.X * -2, 1.0, self._residual)
-
-    def _diagonals(self, r: Array) -> Blocks:
-        pieces = jnp.split(r, np.cumsum([v.shape[0] * v.shape[1] for v in self.v]))
-        return self.v.map(lambda v, piece: piece.reshape(v.shape), pieces[:-1])
 
     def _in_frame(self, step: Point, G: Blocks) -> Direction:
         dS, E = self.cone.symmetric(self.frame.into(step.S)), self.scaling.E
@@ -75,7 +101,7 @@ class Frame:
 
     def direction(self, r: Array) -> Direction:
         """The step in the embedding. It shrinks the residuals as it does the gap."""
-        fixed, G = self._fixed(self._diagonals(r), -r.sum(0) / self.gap)
+        fixed, G = self._fixed(shaped(r, self.v), -r.sum(0) / self.gap)
         return self._in_frame(self.it.embedded(fixed, self._scaling_step, r[-1]), G)
 
     def newton_to(self, centre: Blocks) -> Direction:
@@ -87,15 +113,19 @@ class Frame:
         p, V = self.it.point, self.frame.diagonal(self.v)
         values = self.cone.products(V + d.dX * alpha, V + d.dS * alpha)
         tau = p.tau + alpha * d.step.tau
-        lam = _vector(values, tau * (p.kappa + alpha * d.step.kappa))
+        lam = flat(values, tau * (p.kappa + alpha * d.step.kappa))
         return jnp.where((tau > 0) & (lam > 0).all(0), lam, jnp.nan)
+
+    def longest(self, d: Direction, accepts: Callable[[Array], Array]) -> Array:
+        """The longest step up to 1 whose `trial` is accepted, by bisection."""
+        return bisect(lambda alpha: accepts(self.trial(d, alpha)), jnp.zeros_like(self.mu), 1.0)
 
     def relative_steps(self, d: Direction) -> Array:
         """The eigenvalues of inv(X) dX and of inv(S) dS. The cone ends at -1 over the least."""
         p, E = self.it.point, self.cone.pairs(self.v, lambda a, b: 1 / jnp.sqrt(a * b))
         primal, dual = (self.cone.eigen(self.frame.weighted(E, Z))[0] for Z in (d.dX, d.dS))
         return jnp.concatenate(
-            [_vector(primal, d.step.tau / p.tau), _vector(dual, d.step.kappa / p.kappa)]
+            [flat(primal, d.step.tau / p.tau), flat(dual, d.step.kappa / p.kappa)]
         )
 
     def cross_term(self, d: Direction) -> Array:

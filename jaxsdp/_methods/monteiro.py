@@ -9,11 +9,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._cones.product import Product
+from jaxsdp._driver.method import Method
 from jaxsdp._methods.frame import Frame
 from jaxsdp._methods.path import ALMOST_ONE, Move, PathMethod, require
-from jaxsdp._methods.search import bisect
+from jaxsdp._methods.search import before_first_refusal, bisect
 
 _DIRECTIONS = ("dual-hkm", "hkm", "nt")  # his equations (3), (7) and (8)
+_HYPOTHESIS = (
+    "(22) of Monteiro's Theorem 4.1, "
+    "(gamma^2 + delta^2) / (2 (1 - gamma)^2 (1 - delta / sqrt(n))) <= gamma <= 1/2"
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,8 +47,21 @@ class ShortStep(PathMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(0 < self.gamma < 1 and 0 < self.delta < 1, "gamma and delta must lie in (0, 1).")
+        self._assume(self._meets_22(math.inf), f"{_HYPOTHESIS}, for every n")
 
-    def bound(self, n: int, log_reduction: float) -> float:
+    def _meets_22(self, n: float) -> bool:
+        gamma, delta = self.gamma, self.delta
+        left = (gamma**2 + delta**2) / (2 * (1 - gamma) ** 2 * (1 - delta / math.sqrt(n)))
+        return left <= gamma <= 0.5
+
+    def suited_to(self, cone: Product) -> Method:
+        n = cone.degree + 1
+        self._assume(
+            self._meets_22(n) or not self._meets_22(math.inf), f"{_HYPOTHESIS}, at n = {n}"
+        )
+        return super().suited_to(cone)
+
+    def path_bound(self, n: int, log_reduction: float) -> float:
         return math.sqrt(n) * log_reduction / self.delta  # Corollary 4.2
 
     @staticmethod
@@ -70,7 +89,8 @@ class LongStep(PathMethod):
     """Monteiro's long-step method: aim at `sigma mu`; keep `1 - gamma <= lam/mu <= 1 + Gamma`.
 
     Args:
-        rule: `"theory"` takes the step (37); `"practical"` the longest that ends inside.
+        rule: `"theory"` takes the step (37); `"longest"` is the rule (36), the longest that stays
+            inside all the way; `"practical"` takes the longest that ends inside.
         direction: `"dual-hkm"`, which the proofs cover, `"hkm"` or `"nt"`.
         sigma, gamma: In (0, 1).
         Gamma: At least `gamma`. By default `(n - 1) gamma`, which never binds (Lemma 5.1).
@@ -87,6 +107,7 @@ class LongStep(PathMethod):
 
     name: ClassVar[str] = "long-step"
     measure: ClassVar[str] = "distance 1 - min(lam) / mu"
+    rules: ClassVar[tuple[str, ...]] = ("practical", "theory", "longest")
     directions: ClassVar[tuple[str, ...]] = _DIRECTIONS
 
     def __post_init__(self) -> None:
@@ -102,7 +123,7 @@ class LongStep(PathMethod):
         spread = (1 - sigma) ** 2 + gamma * sigma**2 / (1 - gamma)
         return min(sigma * gamma * math.sqrt((1 - gamma) / (1 + self._upper(n))) / (n * spread), 1)
 
-    def bound(self, n: int, log_reduction: float) -> float:
+    def path_bound(self, n: int, log_reduction: float) -> float:
         return log_reduction / ((1 - self.sigma) * self._safe_step(n))  # Corollary 5.3
 
     def admits(self, lam: Array) -> Array:
@@ -113,5 +134,6 @@ class LongStep(PathMethod):
         d = frame.direction(self.sigma * frame.mu - frame.lam)
         alpha = jnp.full_like(frame.mu, self._safe_step(frame.n))
         if not self.theory:
-            alpha = bisect(lambda a: self.admits(frame.trial(d, a)), alpha, 1.0)
+            search = before_first_refusal if self.rule == "longest" else bisect
+            alpha = search(lambda a: self.admits(frame.trial(d, a)), alpha, 1.0)
         return Move(d, alpha, 1 - frame.lam.min(0) / frame.mu)

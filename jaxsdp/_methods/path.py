@@ -1,31 +1,53 @@
-"""What the five papers' methods share: two step rules, and the way in and out of their paths."""
+"""What all path-following methods share: their rules, and the way in and out of their paths."""
 
 from __future__ import annotations
 
 import abc
 import dataclasses
 import math
+import warnings
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsdp._driver.method import Iterate, Method, Step
-from jaxsdp._linalg.blocks import select
+from jaxsdp._linalg.blocks import Blocks, select
+from jaxsdp._methods import targets
 from jaxsdp._methods.frame import Direction, Frame, longest_step
 from jaxsdp._model.sdp import Sdp
 
-LOG_REDUCTION = math.log(1e16)  # the fall of the gap that a theory rule's limit allows for
+_REDUCTION = (
+    1e16  # the fall of the gap, and a start's spread, that a theory rule's limit allows for
+)
 ALMOST_ONE = 1 - 1e-4
-_MAX_LIMIT = 1_000_000
+_MAX_LIMIT = 10**9
 _CENTRING_FRACTION = 0.9
+_CENTRING_BETA = 0.5  # under a practical rule
 
 
 class Move(NamedTuple):
+    """One iteration of a `PathMethod`: go `alpha` times along `direction`.
+
+    `measure` is recorded in the history, and `memory` is handed to the next `move`.
+
+    Example:
+        >>> jaxsdp.Move._fields
+        ('direction', 'alpha', 'measure', 'memory')
+    """
+
     direction: Direction
-    alpha: Array
-    measure: Array
+    alpha: Any
+    measure: Any = math.nan
     memory: Any = ()
+
+
+class _Memory(NamedTuple):
+    started: Array  # the method has admitted an iterate
+    centring: Array  # until then, the target on Chua's curve
+    arrived: Array  # it has turned to the smoothed solution
+    own: Any
 
 
 def require(condition: bool, message: str) -> None:
@@ -39,14 +61,36 @@ def require_one_of(name: str, value: str, *choices: str) -> None:
     )
 
 
+def _like(x: Any, like: Array) -> Array:
+    return jnp.broadcast_to(jnp.asarray(x, like.dtype), like.shape)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PathMethod(Method):
+    """The base of a path-following method. A subclass states `move`; see `docs/methods.md`.
+
+    It then has every symmetric cone, batches, certificates of infeasibility and derivatives.
+
+    Example:
+        >>> class Halving(jaxsdp.PathMethod):
+        ...     def move(self, frame, memory):
+        ...         d = frame.direction(frame.mu / 2 - frame.lam)
+        ...         alpha = frame.longest(d, lambda lam: lam.min(0) >= lam.mean(0) / 10)
+        ...         return jaxsdp.Move(d, alpha)
+        >>> problem = jaxsdp.Problem(np.diag([1.0, 2.0]), np.eye(2)[None], np.ones(1))
+        >>> round(float(jaxsdp.solve(problem, Halving()).value), 6)
+        1.0
+    """
+
     rule: str = "practical"
 
+    name: ClassVar[str] = "path-following"
+    measure: ClassVar[str] = "measure"
+    rules: ClassVar[tuple[str, ...]] = ("practical", "theory")
     directions: ClassVar[tuple[str, ...]] = ("nt",)
 
     def __post_init__(self) -> None:
-        require_one_of("rule", self.rule, "practical", "theory")
+        require_one_of("rule", self.rule, *self.rules)
         require_one_of("direction", self._direction, *self.directions)
 
     @property
@@ -57,8 +101,49 @@ class PathMethod(Method):
     def theory(self) -> bool:
         return self.rule == "theory"
 
-    def patience(self, order: int) -> int:
-        return math.ceil(self.bound(order + 1, 2.0)) if self.theory else 10
+    def _assume(self, holds: bool, hypothesis: str) -> None:
+        if self.theory and not holds:
+            message = f"{type(self).__name__}'s constants miss the hypothesis {hypothesis}."
+            warnings.warn(f"{message} Its bound may fail.", stacklevel=4)
+
+    # What a method states.
+
+    @abc.abstractmethod
+    def move(self, frame: Frame, memory: Any) -> Move:
+        """One iteration of the paper's algorithm."""
+
+    def admits(self, lam: Array) -> Array:
+        """Whether the method may start where the products are `lam`."""
+        return jnp.ones(lam.shape[1:], bool)
+
+    def first_memory(self, lam: Array) -> Any:
+        return ()
+
+    def path_bound(self, n: int, log_reduction: float) -> float:
+        """`bound` from a start that it admits."""
+        raise ValueError(f"{type(self).__name__} needs a path_bound for rule='theory'.")
+
+    def _weights(self, frame: Frame, memory: Any) -> Blocks | None:
+        return frame.weights(self._direction)
+
+    # What it gets.
+
+    def bound(self, n: int, log_reduction: float, ratio: float = 1) -> float:
+        """The paper's bound on the iterations that shrink the gap by exp(log_reduction).
+
+        `ratio` is the mean of the products at the start over the least.
+        """
+        return self.path_bound(n, log_reduction) + targets.levelling_bound(n, ratio)
+
+    def _allowance(self, order: int, log_reduction: float, warm: bool) -> int:
+        bound = self.bound(order + 1, log_reduction, _REDUCTION if warm else 1)
+        return math.ceil(min(bound, _MAX_LIMIT))
+
+    def patience(self, order: int, warm: bool) -> int:
+        return self._allowance(order, 2.0, warm) if self.theory else 10
+
+    def iteration_limit(self, order: int, warm: bool) -> int:
+        return self._allowance(order, math.log(_REDUCTION), warm) if self.theory else 500
 
     def check_quadratic(self) -> None:
         advice = "Use direction='nt', or " if "nt" in self.directions else "Use "
@@ -68,47 +153,57 @@ class PathMethod(Method):
             f"problems with a quadratic term. {advice}'mehrotra' or 'dikin-newton'.",
         )
 
-    @abc.abstractmethod
-    def bound(self, n: int, log_reduction: float) -> float:
-        """The paper's bound on the iterations that shrink the gap by exp(log_reduction)."""
-
-    def iteration_limit(self, order: int) -> int:
-        return (
-            math.ceil(min(self.bound(order + 1, LOG_REDUCTION), _MAX_LIMIT)) if self.theory else 500
-        )
-
-    def admits(self, lam: Array) -> Array:
-        """Whether the method may start where the products are `lam`."""
-        return jnp.ones(lam.shape[1:], bool)
-
-    def first_memory(self, lam: Array) -> Any:
-        return ()
-
-    @abc.abstractmethod
-    def move(self, frame: Frame, memory: Any) -> Move:
-        """One iteration of the paper's algorithm."""
-
     def blank_memory(self, sdp: Sdp) -> Any:
         lam = jnp.ones((sdp.cone.degree + 1, sdp.b.shape[-1]), sdp.b.dtype)
-        return jnp.zeros(lam.shape[1:], bool), self.first_memory(lam)
+        own = jax.tree.map(jnp.asarray, self.first_memory(lam))
+        own = jax.tree.map(lambda x: x if x.ndim else jnp.full(lam.shape[1:], x, x.dtype), own)
+        no = jnp.zeros(lam.shape[1:], bool)
+        return _Memory(no, lam, no, own)
 
-    def step(self, it: Iterate, memory: Any) -> Step:
-        frame = Frame(it, self._direction)
-        started, own = memory
-        own = select(started, own, self.first_memory(frame.lam))
-        d, alpha, measure, own = self.move(frame, own)
+    def _centred(
+        self, frame: Frame, move: Move, lanes: Array, weights: Array
+    ) -> tuple[Move, Array]:
+        """In those lanes, a step from a given start towards the central path, and its target."""
+        if frame.it.sdp.Q is not None:  # which Chua's direction does not cover
+            return _damped(frame, frame.direction(frame.mu - frame.lam), move, lanes), weights
+        beta = targets.PROVEN if self.theory else _CENTRING_BETA
+        d, weights = lax.cond(
+            lanes.any(),
+            lambda: targets.centring_step(frame, weights, beta),
+            lambda: (move.direction, weights),
+        )
+        return _instead(move, lanes, d, jnp.ones_like(frame.mu)), weights
+
+    def step(self, it: Iterate, memory: _Memory) -> Step:
+        frame, (started, weights, arrived, own) = Frame(it), memory
+        own = select(started, own, jax.tree.map(_like, self.first_memory(frame.lam), own))
         started = started | self.admits(frame.lam) if it.warm else jnp.ones_like(started)
-        if it.warm or it.sdp.mu is not None:
-            # Damped Newton steps centre a given start, and end a smoothed solve.
-            detour, taken = frame.direction(frame.mu - frame.lam), ~started
-            if (centre := it.sdp.centre) is not None:
-                # Blocks with a far smaller mu than others approach it by a digit at a time.
-                level = it.sdp.excess(it.point) / (10 * frame.n * it.point.tau**2)
-                target = centre.map(lambda mu: jnp.maximum(mu, level))
-                arrived = it.has_arrived(frame.mu)
-                detour = select(arrived, frame.newton_to(target), detour)
-                taken |= arrived
-            damped = jnp.minimum(1, _CENTRING_FRACTION * longest_step(frame.relative_steps(detour)))
-            d, alpha = select(taken, (detour, damped), (d, alpha))
-            started &= ~taken
-        return Step(d.step, alpha, alpha, measure, frame.system.schur.shift, (started, own))
+        E = self._weights(frame, own)
+        if it.warm and it.sdp.Q is None:
+            cholesky: Any = frame.weights("cholesky")
+            E = select(started, E or cholesky.map(jnp.ones_like), cholesky)
+        frame.factor(E)
+        move = self.move(frame, own)
+        move = move._replace(alpha=_like(move.alpha, frame.mu))
+        if it.warm:
+            move, weights = self._centred(frame, move, ~started, weights)
+        if (centre := it.sdp.centre) is not None:
+            # Blocks with a far smaller mu than others approach it by a digit at a time.
+            level = it.sdp.excess(it.point) / (10 * frame.n * it.point.tau**2)
+            arrived = it.has_arrived(frame.mu) & (started | arrived)
+            target = centre.map(lambda mu: jnp.maximum(mu, level))
+            move = _damped(frame, frame.newton_to(target), move, arrived)
+            started &= ~arrived
+        memory = _Memory(started, weights, arrived, jax.tree.map(_like, move.memory, own))
+        measure, shift = _like(move.measure, frame.mu), frame.system.schur.shift
+        return Step(move.direction.step, move.alpha, move.alpha, measure, shift, memory)
+
+
+def _instead(move: Move, lanes: Array, d: Direction, alpha: Array) -> Move:
+    return Move(*select(lanes, (d, alpha), move[:2]), *move[2:])
+
+
+def _damped(frame: Frame, d: Direction, move: Move, lanes: Array) -> Move:
+    """In those lanes, a damped step along d in place of the move."""
+    alpha = jnp.minimum(1, _CENTRING_FRACTION * longest_step(frame.relative_steps(d)))
+    return _instead(move, lanes, d, alpha)

@@ -56,11 +56,14 @@ class SelfRegular(PathMethod):
         theta, threshold = (0.9, math.sqrt(n)) if self.update == "large" else (1 / math.sqrt(n), 1)
         return self.theta or theta, self.threshold or threshold
 
-    def bound(self, n: int, log_reduction: float) -> float:
+    def path_bound(self, n: int, log_reduction: float) -> float:
         theta, threshold = self._constants(n)
         after_update = (threshold + theta * math.sqrt(n)) / math.sqrt(1 - theta)
         inner = 7.5 * (4 + self.rho) * after_update ** (8 / (4 + self.rho))
         return math.ceil(inner) * math.ceil(log_reduction / theta)
+
+    def admits(self, lam: Array) -> Array:
+        return _proximity(lam, lam.mean(0)) <= self._constants(len(lam))[1]
 
     def first_memory(self, lam: Array) -> Array:
         return lam.mean(0)

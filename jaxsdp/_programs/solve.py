@@ -33,7 +33,7 @@ class Solve(Program, Interruptible, InStages):
             ((), integer), ((), integer), ((6,), task.result_dtype), ((), np.dtype(bool))
         )
         if task.history:
-            specs += [((task.max_iter + 1,), task.result_dtype)] * len(History._fields)
+            specs += [((task.history,), task.result_dtype)] * len(History._fields)
         if self.keep_state:
             specs.append(
                 ((state_size(task.structure), task.dtype.itemsize // 4), np.dtype(np.uint32))

@@ -69,7 +69,7 @@ class Stages:
         logs: bool,
     ) -> tuple[Attempt, _News]:
         iteration = self._driver(leaves, setup)[0].iteration
-        latest = report.blank_history(_RING - 1, goal.tol) if logs else None
+        latest = report.blank_history(_RING, goal.tol) if logs else None
         attempt = iteration.run(attempt._replace(latest=latest), goal, until)
         flags = attempt.iterations[0], iteration.is_busy(attempt)
         return attempt._replace(latest=None), _News(jnp.stack(flags), attempt.latest)

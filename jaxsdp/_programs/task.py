@@ -60,7 +60,7 @@ class Task:
     max_iter: int
     polish: bool | None
     table: Table | None
-    history: bool
+    history: int  # its length
     completes_start: bool  # the given start lacks z and u
     dtype: np.dtype  # of the arithmetic
     result_dtype: np.dtype
