@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Compiling is nearly all of the suite's time. Tests in subprocesses use the optimiser.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 with pytest.MonkeyPatch.context() as patch:
     patch.setenv("XLA_FLAGS", UNOPTIMISED["XLA_FLAGS"])
     jax.jit(lambda: None).lower().compile()  # XLA reads its flags once
@@ -64,6 +66,7 @@ def _compiled_programs(request):
         patch.setattr(compiler, "_REPAID", float("inf"))  # tests/test_compiling.py covers that
         yield
     jax.clear_caches()  # each holds many memory mappings, of which a process may have only so many
+    gc.collect()
 
 
 @pytest.fixture

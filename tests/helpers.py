@@ -13,9 +13,10 @@ from jaxsdp import Problem, Status
 
 ROOT = Path(__file__).parents[1]
 # XLA's older code generator needs half the time. The run on the newest JAX tests the other one.
+_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 UNOPTIMISED = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "",
+    "XLA_FLAGS": _FLAGS if jax.__version_info__ < (0, 11) else "",
 }
 
 

@@ -82,4 +82,4 @@ def test_a_history_is_as_long_as_it_has_to_be():
     assert len(longer.history.gap) == 5001
     lone = plan.run(problem, "mehrotra", history=True, recorded=2)
     assert_solves(problem, lone, 1)
-    assert np.isfinite(lone.history.gap).sum() == lone.iterations + 1 > 3
+    assert np.isfinite(lone.history.gap).sum() == int(lone.iterations) + 1 > 3

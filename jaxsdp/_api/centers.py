@@ -99,13 +99,11 @@ def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
     structure = dataclasses.replace(planned.function.task.structure, parts=())
     function = WeightedCenter(dataclasses.replace(planned.function.task, structure=structure))
     X, y, S, u, converged = (x[0] for x in call(function, *planned.operands))
-    return Center(
-        p.tree.unflatten(real_form.split(X, structure.blocks, dual=False)),
-        y[: len(p.b)],
-        p.tree.unflatten(real_form.split(S, structure.blocks, dual=True)),
-        u,
-        jnp.where((start.status == Status.OPTIMAL) & ~converged, Status.STALLED, start.status),
-    )
+    with jax.numpy_dtype_promotion("standard"):
+        X, S = (real_form.split(Z, structure.blocks, dual) for Z, dual in ((X, False), (S, True)))
+        failed = (start.status == Status.OPTIMAL) & ~converged
+        status = jnp.where(failed, Status.STALLED, start.status)
+    return Center(p.tree.unflatten(X), y[: len(p.b)], p.tree.unflatten(S), u, status)
 
 
 def target_map(X: Any, S: Any) -> Any:
@@ -126,4 +124,5 @@ def target_map(X: Any, S: Any) -> Any:
         basis = jnp.linalg.qr(lower @ vectors[:, ::-1])[0]
         return (basis * products[None, ::-1]) @ basis.conj().T
 
-    return jax.tree.map(one_block, X, S)
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(one_block, X, S)
