@@ -168,9 +168,10 @@ def test_an_interrupt_ends_a_long_solve_and_restores_blas(rng, monkeypatch):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with threadpoolctl.threadpool_limits(2, "blas"):
+            before = limits()
             with pytest.raises(KeyboardInterrupt):
                 solve(problem, ShortStep(rule="theory"), verbose=True)
-            assert set(limits()) == {2} and set(during[0]) == {1}
+            assert limits() == before and 2 in before and set(during[0]) == {1}
     finally:
         signal.signal(signal.SIGINT, handler)
     assert len(during) < 500

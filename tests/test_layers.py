@@ -23,14 +23,17 @@ MARKS_KERNELS = True
 @pytest.fixture
 def workers(monkeypatch):
     """The threads that run a part of a batch."""
-    found, compiled = set(), threads._compiled
+    found, in_threads = set(), threads.in_threads
 
-    def watched(*key):
-        run = compiled(*key)
-        return lambda *parts: (found.add(threading.get_ident()), run(*parts))[1]
+    def watched(function, run, operands):
+        def part(*parts):
+            found.add(threading.get_ident())
+            return run(*parts)
+
+        return in_threads(function, part, operands)
 
     monkeypatch.setattr(threads, "cores", lambda: 3)
-    monkeypatch.setattr(threads, "_compiled", watched)
+    monkeypatch.setattr(threads, "in_threads", watched)
     return found
 
 

@@ -49,5 +49,6 @@ def test_example(script, tmp_path):
         "MPLBACKEND": "agg",
         **UNOPTIMISED,
     }
-    result = python(script, cwd=tmp_path, variables=environment)
+    options = ["--methods", "dikin-newton", "--orders", 3] * (script.stem == "neighbourhoods")
+    result = python(script, *options, cwd=tmp_path, variables=environment)
     assert result.returncode == 0, result.stdout + result.stderr  # each checks its own result

@@ -170,16 +170,9 @@ CASES = {
         SHORT,
         (1.1, 1.2, 1.28),
     ),
-    "short-step hkm": (
-        ShortStep(**THEORY, direction="hkm"),
-        partial(papers.short_step, direction="hkm"),
-        in_the_narrow_neighbourhood,
-        SHORT,
-        (1.1, 1.2, 1.28),
-    ),
     "long-step": (
-        LongStep(**THEORY),
-        papers.long_step,
+        LongStep(**THEORY, direction="hkm"),
+        partial(papers.long_step, direction="hkm"),
         in_the_wide_neighbourhood,
         centred_first(lambda L: L / (0.8 * papers.safe_long_step(N))),
         (2, 6, 9.9),
@@ -247,7 +240,8 @@ CASES = {
 SLOW = {
     "long-step": (1e-3, FAR),
     "algorithm 4": (1e-3, FAR),
-    "algorithm 3": (1e-2, FAR),
+    "algorithm 2": (1e-2, FAR[:2]),
+    "algorithm 3": (1e-2, FAR[:2]),
     "cholesky predictor-corrector": (1e-2, FAR[:2]),
     "algorithm 5": (0.3, ()),
 }

@@ -94,14 +94,11 @@ def _initial(initial: Any, p: Checked, structure: Structure, precision: Precisio
 
 
 def _solution(results: list[Any], structure: Structure, tree: Any) -> Solution:
-    # Concrete results are cut up on the host: thousands of device slices would take seconds.
-    known = [concrete(x) for x in results]
-    on_host = all(x is not None for x in known)
-    results = [x[0] for x in (known if on_host else results)]  # type: ignore[index]
+    results = [x[0] for x in results]
     first, second = len(PrimalDual._fields), len(PrimalDual._fields) + len(SolveInfo._fields)
     answer, verdict = PrimalDual(*results[:first]), SolveInfo(*results[first:second])
     m, blocks = structure.equations, structure.user_blocks
-    solution = Solution(
+    return Solution(
         tree.unflatten(real_form.split(answer.X, blocks, dual=False)),
         answer.y[:m],
         tree.unflatten(real_form.split(answer.S, blocks, dual=True)),
@@ -112,7 +109,10 @@ def _solution(results: list[Any], structure: Structure, tree: Any) -> Solution:
         *verdict,
         History(*results[second:]) if results[second:] else None,
     )
-    return jax.device_put(solution) if on_host else solution
+
+
+# Under `vmap` or `grad` outside `jit`, each slice would be a call of its own.
+_traced_solution = jax.jit(_solution, static_argnums=(1, 2), inline=True)
 
 
 class Plan(NamedTuple):
@@ -121,8 +121,12 @@ class Plan(NamedTuple):
     tree: Any  # of the blocks
 
     def solution(self, results: list[Any]) -> Solution:
+        known, static = list(map(concrete, results)), (self.function.task.structure, self.tree)
         with jax.numpy_dtype_promotion("standard"):
-            return _solution(results, self.function.task.structure, self.tree)
+            if any(x is None for x in known):
+                return _traced_solution(results, *static)
+            # On the host, since thousands of device slices would take seconds.
+            return jax.device_put(_solution(known, *static))
 
 
 def run(problem: Problem, method: str | Method, **options: Any) -> Solution:

@@ -127,7 +127,7 @@ class JaxSDP(ConicSolver):
             program = ConeProgram(source, theta)
             kept[self.name()] = source, program
         with jax.enable_x64(True):
-            values, began = [matrix @ theta for matrix in program.maps], solving_time()
+            values, began = [matrix.tocsr() @ theta for matrix in program.maps], solving_time()
             outcome = jax.device_get(_solve(values, (program.pattern, options)))
             seconds = solving_time() - began
         if outcome.status == Status.INVALID_INPUT:
