@@ -14,6 +14,7 @@ from benchmarks.problems import symmetric
 from benchmarks.relaxations import rotation
 from jaxsdp import Exponential, Power, Problem, SecondOrder, Status, solve
 from jaxsdp._api import plan
+from jaxsdp._model import equilibrate
 from jaxsdp._runtime import threads
 from jaxsdp.cvxpy import CvxpyLayer
 
@@ -116,3 +117,22 @@ def test_degenerate_members_all_reach_the_tolerance():
     C, A, b = rotation(np.random.default_rng(0), 4096)
     s = jax.vmap(lambda C: solve(Problem(C, A, b)))(C)
     assert (s.status == Status.OPTIMAL).all() and batch_errors(C, A, b, s.X, s.y, s.S).max() <= 1e-8
+
+
+def test_concrete_rows_are_scaled_before_the_program_and_alike(rng, monkeypatch):
+    C, A, b = rotation(rng, 1)
+    units, calls, balance = 10.0 ** rng.integers(-3, 3, 10), [], equilibrate.balance
+    problem = Problem(C[0] * np.outer(units, units), A * np.outer(units, units), b)
+    monkeypatch.setattr(equilibrate, "balance", lambda sdp: calls.append(1) or balance(sdp))
+
+    def early_iterate():
+        traced = jax.jit(lambda C: solve(Problem(C, problem.A, b), max_iter=3)).trace(problem.C)
+        before = len(calls)
+        return traced.lower().compile()(problem.C).X, len(calls) - before
+
+    found, inside = early_iterate()
+    assert len(calls) == 1 and inside == 0
+    monkeypatch.setattr(plan, "known_balance", lambda *_: None)
+    expected, inside = early_iterate()
+    assert inside == 1
+    np.testing.assert_allclose(found, expected, atol=1e-8 * np.abs(expected).max())

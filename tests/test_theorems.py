@@ -80,9 +80,9 @@ def runs(method, ratios, quadratic=False, tol=1e-7):
     return [Run(*jax.tree.map(lambda x, k=k: x[k], found)) for k in range(len(cases))]
 
 
-def assert_same_point(found, expected, tol=1e-7):
+def assert_same_point(found, expected, tol=1e-10):
     for x, y in zip(found, expected, strict=True):
-        np.testing.assert_allclose(x, y, atol=tol * np.abs(y).max())
+        np.testing.assert_allclose(x, y, rtol=0, atol=tol * np.abs(y).max())
 
 
 # What each theorem promises of a step, in terms of the products before and after it.
@@ -260,7 +260,7 @@ def test_iterates_invariants_and_bounds(name):
                 expected, memory = transcription(run.data, old, memory)
                 invariant(old.lam, new.lam, memory)
             if k < COMPARED:
-                assert_same_point(new, expected)
+                assert_same_point(new, expected, 1e-7 if "quadratic" in name else 1e-10)
     for run, ratio in zip(found, admitted + far, strict=True):
         proven = bound(run.reduction, ratio)
         assert method.bound(N, run.reduction, ratio) == pytest.approx(proven)

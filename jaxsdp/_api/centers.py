@@ -98,9 +98,10 @@ def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
     # W may join parts of a block that the data leave independent.
     structure = dataclasses.replace(planned.function.task.structure, parts=())
     function = WeightedCenter(dataclasses.replace(planned.function.task, structure=structure))
-    X, y, S, u, converged = (x[0] for x in call(function, *planned.operands))
+    primal, y, dual, u, converged = (x[0] for x in call(function, *planned.operands))
     with jax.numpy_dtype_promotion("standard"):
-        X, S = (real_form.split(Z, structure.blocks, dual) for Z, dual in ((X, False), (S, True)))
+        X = real_form.split(primal, structure.blocks, dual=False)
+        S = real_form.split(dual, structure.blocks, dual=True)
         failed = (start.status == Status.OPTIMAL) & ~converged
         status = jnp.where(failed, Status.STALLED, start.status)
     return Center(p.tree.unflatten(X), y[: len(p.b)], p.tree.unflatten(S), u, status)

@@ -24,6 +24,7 @@ from jaxsdp._model import budget, real_form
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
+from jaxsdp._programs.balance import known_balance
 from jaxsdp._programs.solve import Solve
 from jaxsdp._programs.task import Operands, PrimalDual, SolveInfo, Task
 from jaxsdp._runtime.compiler import compiling
@@ -197,8 +198,10 @@ def plan(
             inputs = inputs._replace(mu=types.operand(mu))
         start = None if initial is None else _initial(initial, p, structure, types)
         direction = None if change is None else standard_form(checks.check(change), types, True)[2]
+        is_known = is_fixed and p.quadratic is None
+        balance = known_balance(structure, inputs, types.working) if is_known else None
         leaves, operands = jax.tree.flatten(
-            Operands(inputs, types.operand([tol]), start, direction)
+            Operands(inputs, types.operand([tol]), start, direction, balance)
         )
         if max_iter is None:
             max_iter = chosen.iteration_limit(cone.degree, warm=initial is not None)

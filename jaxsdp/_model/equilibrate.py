@@ -52,7 +52,7 @@ def _reciprocal(x: Array) -> Array:
     return 1 / jnp.where(x > 0, x, 1)
 
 
-def _balance(sdp: Sdp) -> tuple[Array, Blocks, Array]:
+def balance(sdp: Sdp) -> tuple[Array, Blocks, Array]:
     """Ruiz's iteration, with a congruence on the columns so that the cone is unchanged."""
     (m, k), dtype = sdp.B.shape, sdp.b.dtype
     A, B, slack = sdp.A, sdp.B, sdp.layout.per_piece(lambda group: group.slack)
@@ -103,8 +103,8 @@ def _curvature(sdp: Sdp) -> Blocks:
     return ratio.map(jnp.abs)
 
 
-def find_scales(sdp: Sdp) -> Scales:
-    rows, columns, free = _balance(sdp)
+def find_scales(sdp: Sdp, balanced: tuple[Array, Blocks, Array] | None = None) -> Scales:
+    rows, columns, free = balanced or balance(sdp)
     D = sdp.cone.congruence(columns)
     primal = largest(sdp.b * rows)
     dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))

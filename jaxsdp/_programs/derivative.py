@@ -68,7 +68,10 @@ class ImplicitDerivative(Program):
 
     def __call__(self, *leaves: Array) -> list[Array]:
         task, count, lane_count = self.task, self.task.operands.num_leaves, batch_size(leaves)
-        live, frozen = task.read(leaves[:count]).inputs, task.read(leaves[count : 2 * count]).inputs
+        live, frozen = (
+            task.read(leaves[:count]).inputs,
+            task.read(leaves[count : 2 * count])._replace(change=None),
+        )
         words, status, *answer = (
             jnp.broadcast_to(x, (lane_count, *x.shape[1:])) for x in leaves[2 * count :]
         )

@@ -14,7 +14,7 @@ from jaxsdp._driver.driver import Driver
 from jaxsdp._driver.iteration import Iteration
 from jaxsdp._driver.monitor import Monitor
 from jaxsdp._model import equilibrate
-from jaxsdp._model.assembly import Inputs, assemble, is_valid, spread
+from jaxsdp._model.assembly import assemble, is_valid, spread
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.layout import Layout
@@ -30,17 +30,13 @@ class Setup(NamedTuple):
 
 
 def prepare(
-    task: Task,
-    inputs: Inputs[Array],
-    lane_count: int,
-    change: Inputs[Array] | None = None,
-    known: Setup | None = None,
+    task: Task, operands: Operands, lane_count: int, known: Setup | None = None
 ) -> tuple[Sdp, Sdp, Setup]:
     """The user's problem, the one that is iterated on, and what leads from one to the other."""
-    user = assemble(Layout(task.structure), inputs, task.quadratic, lane_count)
-    if change is not None:
+    user = assemble(Layout(task.structure), operands.inputs, task.quadratic, lane_count)
+    if (change := operands.change) is not None:
         user = dataclasses.replace(user, change=assemble(user.layout, change, None, lane_count))
-    scales = known.scales if known else equilibrate.find_scales(user)
+    scales = known.scales if known else equilibrate.find_scales(user, operands.balance)
     sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
     is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
     may_repeat = is_rounded and task.structure.implied is None
@@ -60,7 +56,7 @@ def driver_for(
     known: Setup | None = None,
 ) -> tuple[Driver, Sdp, Setup]:
     """The driver, the user's problem, and what leads from that to the driver's."""
-    user, sdp, setup = prepare(task, operands.inputs, lane_count, operands.change, known)
+    user, sdp, setup = prepare(task, operands, lane_count, known)
     scales = setup.scales
     initial = None
     if operands.initial is not None:

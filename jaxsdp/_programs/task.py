@@ -29,6 +29,7 @@ class Operands(NamedTuple):
     tol: Any
     initial: tuple[Any, Any, Any, Any] | None  # X, y, S, u
     change: Inputs[Any] | None  # see `Sdp.change`
+    balance: Any  # `equilibrate.balance`, if the rows were concrete
 
 
 class PrimalDual(NamedTuple):

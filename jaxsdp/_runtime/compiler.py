@@ -51,8 +51,8 @@ def announce() -> None:
     print("jaxsdp: compiling", file=sys.stderr, flush=True)
 
 
-def _beside(work: Callable[..., Any], *args: Any) -> Future[Any]:
-    """XLA holds no lock of Python's, so the next program is traced meanwhile, and Ctrl-C works."""
+def beside(work: Callable[..., Any], *args: Any) -> Future[Any]:
+    """In another thread. XLA holds no lock of Python's, so tracing and Ctrl-C go on meanwhile."""
     pool = ThreadPoolExecutor(1, "jaxsdp")
     try:
         return pool.submit(work, *args)
@@ -122,7 +122,7 @@ class Program:
         with compiling():
             for is_quick in (False, True) if self._family.may_be_quick else (False,):
                 if stored := cache.load(self._family.stem, _entry(self._name, is_quick)):
-                    self._await(_beside(_loaded, stored), is_quick)
+                    self._await(beside(_loaded, stored), is_quick)
                     return
             self._compile()
 
@@ -137,7 +137,7 @@ class Program:
             lowered, tables = recipe.lower(is_quick)
         options = recipe.options | (internals.quick_options() if is_quick else {})
         place = self._family.stem, _entry(self._name, is_quick)
-        self._await(_beside(_compiled, lowered, options, tables, *place), is_quick)
+        self._await(beside(_compiled, lowered, options, tables, *place), is_quick)
 
     def wait(self) -> _Code:
         while (code := self._code) is None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._runtime import cache, internals, threads
-from jaxsdp._runtime.compiler import Family, Program
+from jaxsdp._runtime.compiler import Family, Program, beside, compiling
 from jaxsdp._runtime.function import BatchFunction, InStages, batch_size
 from jaxsdp._runtime.recipe import Recipe
 from jaxsdp._runtime.resident import resident
@@ -36,7 +36,7 @@ def _shapes(types: Types) -> list[jax.ShapeDtypeStruct]:
 
 
 @resident
-def _family(function: BatchFunction, types: Types) -> Family:
+def _family(function: Any, types: Types) -> Family:
     return Family(cache.stem(function, types))
 
 
@@ -94,3 +94,27 @@ def evaluate(function: BatchFunction, bound: Callable[..., Any], operands: Seque
         with jax.enable_x64(function.uses_float64):
             return _in_stages(function, operands)
     return _whole(function, bound, operands)
+
+
+def right_now(f: Callable[..., Any], tree: Any, x64: bool) -> Any:
+    """`f(tree)` in NumPy arrays, even while a program is being traced. `f` must be a value.
+
+    None if the user has placed all computations elsewhere.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    types = tuple((x.shape, x.dtype) for x in leaves)
+
+    def recipe() -> Recipe:
+        return Recipe(
+            f, (jax.tree.unflatten(structure, _shapes(types)),), {}, may_be_quick=True, small=False
+        )
+
+    def run() -> Any:
+        if not is_unplaced([]):
+            return None
+        with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
+            return jax.device_get(_family((f, structure), types).program("whole", recipe)(tree))
+
+    # Another thread knows nothing of this one's traces and meshes.
+    with compiling():
+        return beside(run).result()
