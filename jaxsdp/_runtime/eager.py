@@ -37,7 +37,8 @@ def _shapes(types: Types) -> list[jax.ShapeDtypeStruct]:
 
 @resident
 def _family(function: Any, types: Types) -> Family:
-    return Family(cache.stem(function, types))
+    # A program that prints holds the address of its callback.
+    return Family(None if getattr(function, "prints", False) else cache.stem(function, types))
 
 
 def _in_stages(function: InStages, operands: Sequence[Any]) -> list[Array]:
