@@ -113,7 +113,7 @@ def _solution(results: list[Any], structure: Structure, tree: Any) -> Solution:
 
 
 # Under `vmap` or `grad` outside `jit`, each slice would be a call of its own.
-_traced_solution = jax.jit(_solution, static_argnums=(1, 2), inline=True)
+_traced_solution = jax.jit(_solution, static_argnums=(1, 2))
 
 
 class Plan(NamedTuple):

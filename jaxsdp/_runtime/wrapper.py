@@ -45,7 +45,7 @@ def _cut(traced: Any) -> _Traced:
 
     def part(**fields: object) -> Any:
         run = jaxpr_as_fun(ClosedJaxpr(jaxpr.replace(**fields), closed.consts))
-        return jax.jit(lambda *arrays: run(*arrays), inline=True)
+        return jax.jit(lambda *arrays: run(*arrays))
 
     return _Traced(
         _Seam(solve.params["function"], len(passed), jax.tree.structure(traced.out_info)),
@@ -72,7 +72,10 @@ class _Parts:
             return getattr(self._traced(), name)(*arrays)
         shapes = tuple(_shapes(list(map(jax.typeof, arrays))))
         return self._family.program(
-            name, lambda: Recipe(getattr(self._traced(), name), shapes, {}, may_be_quick=True)
+            name,
+            lambda: Recipe(
+                getattr(self._traced(), name).__wrapped__, shapes, {}, may_be_quick=True
+            ),
         )(*arrays)
 
     def __call__(self, arrays: Sequence[Array]) -> Any:
