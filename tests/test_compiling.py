@@ -16,7 +16,7 @@ from helpers import ROOT, UNOPTIMISED, assert_solves, diagonal_rows, python, uni
 from jaxsdp import LongStep, Problem, ShortStep, solve
 from jaxsdp._driver.report import Table
 from jaxsdp._programs import stages
-from jaxsdp._runtime import cache, compiler, resident, threads
+from jaxsdp._runtime import cache, compiler, resident, threads, wrapper
 from jaxsdp._runtime.identity import identity
 
 C = np.diag([2.0, 3.0])
@@ -184,3 +184,13 @@ def test_programs_make_room_for_more(monkeypatch):
     monkeypatch.setattr(resident, "_CROWDED", -1)
     remembered(3)
     assert remembered(1) is not first
+
+
+def test_a_function_under_grad_is_cut_around_its_solve_until_that_has_cost_enough(monkeypatch):
+    monkeypatch.setattr(wrapper, "_REPAYING_CALLS", 2)
+    cuts, call = [], wrapper.call
+    monkeypatch.setattr(wrapper, "call", lambda *args: cuts.append(1) or call(*args))
+    least = wrapper.Wrapper(lambda arrays, k: k * solve(unit_trace(arrays[0])).value, None)
+    for _ in range(3):
+        np.testing.assert_allclose(jax.grad(lambda C: least([C], 3))(C), np.diag([3, 0]), atol=1e-9)
+    assert len(cuts) == 2

@@ -16,11 +16,15 @@ from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 from jaxsdp._runtime import cache
 from jaxsdp._runtime.compiler import Family, compiling
 from jaxsdp._runtime.eager import is_unplaced
-from jaxsdp._runtime.function import BatchFunction
+from jaxsdp._runtime.function import BatchFunction, batch_size
 from jaxsdp._runtime.primitive import call
 from jaxsdp._runtime.recipe import Recipe
 from jaxsdp._runtime.resident import resident
+from jaxsdp._runtime.threads import thread_count
 from jaxsdp._runtime.traced import uses_x64
+
+_BRIEF = 0.005  # seconds an iteration
+_REPAYING_CALLS = 300
 
 
 class _Seam(NamedTuple):
@@ -58,17 +62,22 @@ def _shapes(types: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
 
 
+def _is_traced(arrays: Sequence[Array]) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in arrays)
+
+
 class _Parts:
     """A wrapper for one kind of arguments. It is traced only if the cache lacks something."""
 
     def __init__(self, trace: Callable[[], Any], key: Any) -> None:
         self._traced = functools.cache(lambda: _cut(trace()))
         self._family = Family(cache.stem(key))
+        self.slowed_calls = 0  # under `grad`, JAX spends some milliseconds more on parts
         with compiling():
             self._seam = cache.remembered(self._family.stem, "seam", lambda: self._traced().seam)
 
     def _run(self, name: str, arrays: Sequence[Array]) -> list[Array]:
-        if any(isinstance(x, jax.core.Tracer) for x in arrays) or not is_unplaced(arrays):
+        if _is_traced(arrays) or not is_unplaced(arrays):
             return getattr(self._traced(), name)(*arrays)
         shapes = tuple(_shapes(list(map(jax.typeof, arrays))))
         return self._family.program(
@@ -83,6 +92,10 @@ class _Parts:
         self._family.begin_call()
         values = self._run("before", arrays)
         results = call(function, *values[passed:])
+        if _is_traced(arrays):
+            size = batch_size(values[passed:])
+            is_brief = size * function.iteration_time < _BRIEF
+            self.slowed_calls += is_brief and thread_count(function, size) == 1
         return tree.unflatten(self._run("after", [*values[:passed], *results]))
 
 
@@ -107,4 +120,7 @@ class Wrapper:
         if not all(mesh.empty for mesh in meshes):
             return self._jitted(arrays, static)
         with jax.disable_jit(False):
-            return self._parts(types, static, uses_x64())(arrays)
+            parts = self._parts(types, static, uses_x64())
+            if parts.slowed_calls >= _REPAYING_CALLS and _is_traced(arrays):
+                return self._jitted(arrays, static)
+            return parts(arrays)
