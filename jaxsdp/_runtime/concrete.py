@@ -14,7 +14,7 @@ def concrete(x: Any) -> np.ndarray | None:
         return None
     if isinstance(x, jax.Array) and not x.is_fully_addressable:
         return None
-    return np.asarray(x)
+    return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)  # or PyTorch's tensor
 
 
 def constant_indices(indices: Any) -> np.ndarray | None:

@@ -1,0 +1,83 @@
+"""A CVXPY model as a PyTorch module."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from jaxsdp.torch._function import from_jax
+
+_PEERS_BUFFERS = ("P", "q", "A")
+
+
+class CvxpyLayer(torch.nn.Module):
+    """A drop-in for `cvxpylayers.torch.CvxpyLayer`, with exact first and second derivatives.
+
+    The arguments are those of `jaxsdp.cvxpy.CvxpyLayer`. It has no parameters or buffers, and
+    follows the dtype and the device of the tensors that it is given.
+
+    Example:
+        >>> import cvxpy as cp, torch
+        >>> from jaxsdp.torch import CvxpyLayer
+        >>> X, C = cp.Variable((2, 2), PSD=True), cp.Parameter((2, 2))
+        >>> model = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1])
+        >>> layer = CvxpyLayer(model, parameters=[C], variables=[X])
+        >>> layer(torch.tensor([[1.0, 0.0], [0.0, 2.0]]).expand(7, 2, 2))[0].shape
+        torch.Size([7, 2, 2])
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        parameters: Sequence[Any],
+        variables: Sequence[Any],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: dict[str, Any] | None = None,
+    ) -> None:
+        import jaxsdp.cvxpy  # from_jax does without CVXPY
+
+        super().__init__()
+        self._layer = jaxsdp.cvxpy.CvxpyLayer(
+            problem, parameters, variables, solver, gp, verbose, canon_backend, solver_args
+        )
+
+    def forward(
+        self,
+        *params: torch.Tensor,
+        solver_args: dict[str, Any] | None = None,
+        warm_start: bool = False,
+    ) -> tuple[torch.Tensor, ...]:
+        """The variables' values. Any tensor may have one leading batch axis; the others broadcast.
+
+        `warm_start` is accepted and has no effect.
+
+        Raises:
+            cvxpy.SolverError: A member is neither optimal nor inaccurate.
+        """
+        return from_jax(self._layer)(*params, solver_args=solver_args)
+
+    def with_status(
+        self, *params: torch.Tensor, solver_args: dict[str, Any] | None = None
+    ) -> tuple[tuple[torch.Tensor, ...], torch.Tensor]:
+        """The outputs, and each member's `jaxsdp.Status`.
+
+        A failed member raises nothing. Its outputs are finite, and its gradient is zero.
+        """
+        return from_jax(self._layer.with_status)(*params, solver_args=solver_args)
+
+    def with_info(
+        self, *params: torch.Tensor, solver_args: dict[str, Any] | None = None
+    ) -> tuple[tuple[torch.Tensor, ...], Any]:
+        """Like `with_status`, with a record of `status`, `differentiable` and `iterations`."""
+        return from_jax(self._layer.with_info)(*params, solver_args=solver_args)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        # A network saved with CVXPYLayers' layer holds the model's matrices, which we have anyway.
+        for name in _PEERS_BUFFERS:
+            state_dict.pop(prefix + name, None)
+        super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -1,0 +1,280 @@
+"""Both kinds of layer inside PyTorch, and how tensors cross."""
+
+import copy
+import gc
+import io
+import pickle
+import weakref
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import python
+
+from jaxsdp import Exponential, Power, Problem, SecondOrder, Status, parallel_map, solve
+from jaxsdp._programs.solve import Solve
+from jaxsdp._runtime import eager
+
+torch = pytest.importorskip("torch")
+
+from torch.autograd import gradcheck, gradgradcheck  # noqa: E402
+
+from jaxsdp.torch import CvxpyLayer, from_jax  # noqa: E402
+
+pytestmark = pytest.mark.usefixtures("without_x64")
+
+
+@pytest.fixture
+def without_x64():
+    with jax.enable_x64(False):
+        yield
+
+
+def leaf(values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype, requires_grad=True)
+
+
+def semidefinite_model():
+    X, C = cp.Variable((2, 2), PSD=True), cp.Parameter((2, 2))
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(C, X))), [cp.trace(X) == 1]), [C], [X]
+
+
+def ball_model():
+    x, c = cp.Variable(3), cp.Parameter(3)
+    return cp.Problem(cp.Minimize(c @ x), [cp.norm(x) <= 1, x[0] >= -0.5]), [c], [x]
+
+
+def nonsymmetric_model():
+    x, mean, c = cp.Variable(2), cp.Variable(), cp.Parameter(2)
+    rows = [cp.sum(x) == 1, cp.PowCone3D(x[0], x[1], mean, 0.3)]
+    return cp.Problem(cp.Minimize(c @ x - cp.entr(x[0]) - mean), rows), [c], [x]
+
+
+def semidefinite(C):
+    return solve(Problem(C, np.eye(2)[None], np.ones(1)), polish=True).X
+
+
+def ball(c):
+    """X is (1, x), then the slack of x[0] >= -0.5."""
+    A = [np.eye(2, 4), np.array([[0], [-1.0]])]
+    costs, cones = [jnp.pad(c, (1, 0)), np.zeros(1)], [SecondOrder(), None]
+    return solve(Problem(costs, A, np.array([1, -0.5]), cones=cones), polish=True).X[0][1:]
+
+
+def nonsymmetric(c):
+    """X is (entropy, x[0], 1), then (x, mean)."""
+    A = [
+        np.array([[0, 0, 1.0], [0, 1, 0], [0, 0, 0]]),
+        np.array([[0, 0, 0], [-1.0, 0, 0], [1, 1, 0]]),
+    ]
+    costs = [np.array([-1.0, 0, 0]), jnp.pad(c, (0, 1), constant_values=-1)]
+    problem = Problem(costs, A, np.array([1.0, 0, 1]), cones=[Exponential(), Power(0.3)])
+    return solve(problem, polish=True).X[1][:2]
+
+
+COST = [[1.0, 0.5], [0.2, 2.0]]
+MODELS = {
+    "semidefinite": (semidefinite_model, semidefinite, COST),
+    "second-order and linear": (ball_model, ball, [2.0, 0.3, -0.4]),
+    "exponential and power": (nonsymmetric_model, nonsymmetric, [0.3, -0.2]),
+}
+
+
+@pytest.fixture(scope="module")
+def layer():
+    return CvxpyLayer(*semidefinite_model())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_both_layers_agree_with_the_peer_and_pass_pytorchs_checks(name):
+    peer = pytest.importorskip("cvxpylayers.torch")
+    model, native, values = MODELS[name]
+    x = leaf(values)
+    (expected,) = peer.CvxpyLayer(*model(), solver_args={"eps": 1e-10})(x)
+    for f in (lambda x, layer=CvxpyLayer(*model()): layer(x)[0], from_jax(native)):  # noqa: B008
+        torch.testing.assert_close(f(x), expected, atol=1e-6, rtol=0)
+        assert gradcheck(f, x, atol=1e-7, rtol=1e-5) and gradgradcheck(f, x, atol=1e-6, rtol=1e-5)
+
+
+def test_backward_passes_do_not_solve(layer, monkeypatch):
+    solves, evaluate = [], eager.evaluate
+
+    def counted(function, *rest):
+        solves.append(isinstance(function, Solve))
+        return evaluate(function, *rest)
+
+    monkeypatch.setattr(eager, "evaluate", counted)
+    C = leaf(COST)
+    loss = layer(C)[0][0, 1]
+    first = torch.autograd.grad(loss, C, retain_graph=True)[0]
+    second = torch.autograd.grad(loss, C, create_graph=True)[0]
+    assert sum(solves) == 1 and torch.equal(first, second)
+    v = torch.linalg.eigh(C + C.T).eigenvectors[:, 0]
+    torch.testing.assert_close(first, torch.autograd.grad(v[0] * v[1], C)[0])
+
+
+def test_a_batch_keeps_its_dtype_and_a_failed_member_harms_no_other(layer):
+    C = leaf([COST, [[np.nan, 0], [0, 1]]], torch.float32)
+    with pytest.raises(cp.SolverError, match="member 1 is INVALID_INPUT"):
+        layer(C)
+    (X,), status = layer.with_status(C)
+    assert X.dtype == torch.float32 and status.tolist() == [Status.OPTIMAL, Status.INVALID_INPUT]
+    X[:, 0, 1].sum().backward()
+    assert C.grad[0].abs().min() > 0 and not C.grad[1].any()
+    with pytest.raises(ValueError, match=r"shape \(3,\), expected \(2, 2\)"):
+        layer(torch.ones(3))
+
+
+def test_a_network_with_a_layer_is_copied_saved_and_loaded(layer):
+    network, C, file = torch.nn.Sequential(layer), leaf(COST), io.BytesIO()
+    (expected,) = network(C)
+    torch.save(network, file)
+    assert b"jaxsdp.torch._" not in file.getvalue()
+    file.seek(0)
+    for twin in (copy.deepcopy(network), torch.load(file, weights_only=False)):
+        torch.testing.assert_close(twin(C)[0], expected)
+    peer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer(*semidefinite_model())
+    assert not network.load_state_dict(torch.nn.Sequential(peer).state_dict()).unexpected_keys
+    assert pickle.loads(pickle.dumps(from_jax(abs)))(torch.tensor(-3.0)) == 3
+
+
+def test_a_problem_and_a_solution_cross_whole():
+    C = leaf([[1, 0.5j], [-0.5j, 2]], torch.complex128)
+    problem = Problem(C, np.eye(2)[None], torch.ones(1, dtype=torch.float64))
+    solution = from_jax(solve)(problem, tol=1e-9)
+    assert solution.status == Status.OPTIMAL and not solution.iterations.requires_grad
+    assert "OPTIMAL" in repr(solution)
+    least = torch.linalg.eigvalsh(C)[0]
+    torch.testing.assert_close(*(torch.autograd.grad(x, C) for x in (solution.value, least)))
+
+
+def test_complex_derivatives_follow_pytorchs_convention():
+    f = from_jax(lambda z, x: (z * z * x.astype(z.dtype), jnp.abs(z) * x))
+    arguments = leaf([1 + 2j, -0.5j], torch.complex128), leaf([0.3, 2.0])
+    assert gradcheck(f, arguments) and gradgradcheck(f, arguments)
+
+
+def test_a_third_derivative():
+    x = leaf(0.7)
+    y = from_jax(jnp.sin)(x)
+    for _ in range(3):
+        (y,) = torch.autograd.grad(y, x, create_graph=True)
+    torch.testing.assert_close(y, -x.cos())
+
+
+VIEWS = {
+    "transposed": lambda x: x.T,
+    "strided": lambda x: x[::2, 1:],
+    "misaligned": lambda x: x.ravel()[1:],
+    "expanded": lambda x: x[:, :1].expand(4, 3),
+    "one column": lambda x: x[:1].T,
+    "scalar": lambda x: x[1, 1],
+    "empty": lambda x: x[:0],
+    "conjugate": lambda x: (x * 1j).conj(),
+    "negative": lambda x: (x * 1j).conj().imag,
+}
+
+
+@pytest.mark.parametrize("view", VIEWS.values(), ids=VIEWS)
+def test_views(view):
+    x = leaf(np.arange(16.0).reshape(4, 4) / 9)
+    found, expected = from_jax(jnp.exp)(view(x)), view(x).exp()
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sum().abs(), x) for y in (found, expected)))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32", "float64", "complex64", "int64", "bool"])
+def test_dtypes_are_kept(dtype, x64):
+    x = torch.tensor([0, 2**40 + 1]).to(getattr(torch, dtype))
+    with jax.enable_x64(x64):
+        torch.testing.assert_close(from_jax(jnp.flip)(x), x.flip(0), atol=0, rtol=0)
+    assert not jax.config.jax_enable_x64
+
+
+def test_indices_do_not_widen_the_result():
+    with jax.numpy_dtype_promotion("standard"):
+        y = from_jax(lambda x, k: x[k] * np.ones(1))(leaf([1, 2], torch.float32), torch.tensor([1]))
+    assert y.dtype == torch.float32 and y.item() == 2
+
+
+def test_memory_is_shared_both_ways():
+    seen = []
+
+    def doubled(x):
+        y = 2 * x
+        seen.extend(v.unsafe_buffer_pointer() for v in (x, y))
+        return y
+
+    x = torch.ones(1000)
+    assert [x.data_ptr(), from_jax(doubled)(x).data_ptr()] == seen
+
+
+def test_writing_in_place_spoils_no_gradient():
+    a, b = leaf([1.0, 2.0]), leaf([3.0, 4.0])
+    from_jax(jnp.exp)(a).add_(1).sum().backward()  # the result is also what JAX keeps
+    torch.testing.assert_close(a.grad, a.exp())
+    a.grad = None
+    for _ in range(2):  # JAX gives both the same array, and PyTorch adds to each
+        from_jax(lambda a, b: 3 * (a + b))(a, b).sum().backward()
+    assert a.grad.tolist() == b.grad.tolist() == [6, 6]
+    y = from_jax(jnp.square)(c := a * 1)
+    c.zero_()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        y.sum().backward()
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_nothing_is_differentiated_without_grad(mode):
+    with mode():
+        y, is_traced = from_jax(lambda x: (2 * x, isinstance(x, jax.core.Tracer)))(leaf(1.0))
+    assert y == 2 and not y.requires_grad and not is_traced
+
+
+def test_the_backward_pass_frees_what_it_kept():
+    kept = []
+
+    def hold(x):
+        kept.append(weakref.ref(held := x.detach()))
+        return held
+
+    with torch.autograd.graph.saved_tensors_hooks(hold, lambda x: x):
+        y = from_jax(jnp.sin)(leaf(1.0))
+    assert len(kept) > 1 and all(x() is not None for x in kept)
+    y.backward()
+    gc.collect()
+    assert all(x() is None for x in kept)
+
+
+def test_a_batch_over_several_devices():
+    x = leaf([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8])
+    from_jax(parallel_map(jnp.sin))(x).sum().backward()
+    torch.testing.assert_close(x.grad, x.cos())
+
+
+def test_bad_tensors_are_named():
+    with pytest.raises(TypeError, match="to_dense"):
+        from_jax(jnp.sin)(torch.eye(2).to_sparse())
+    with pytest.raises(ValueError, match="different devices"):
+        from_jax(jnp.add)(torch.ones(2), torch.ones(2, device="meta"))
+
+
+def test_a_gpus_memory_is_not_taken_unannounced(monkeypatch):
+    from jaxsdp.torch._tensors import _jax_has_gpu
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    with pytest.warns(UserWarning, match="XLA_PYTHON_CLIENT_PREALLOCATE=false"):
+        _jax_has_gpu.__wrapped__()
+
+
+def test_only_jaxsdp_torch_imports_pytorch():
+    script = """
+import sys, jaxsdp
+assert "torch" not in sys.modules
+import jaxsdp.torch
+assert "cvxpy" not in sys.modules
+"""
+    assert python("-c", script).returncode == 0
