@@ -1,4 +1,4 @@
-"""Batches of small problems beside Moreau and CVXPYLayers. Every answer is checked in NumPy."""
+"""Batches of small problems beside Moreau. Every answer is checked in NumPy."""
 
 import json
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ CASES = [f"{kind}:{name}" for kind in ("solve", "gradient", "training") for name
 CASES += [f"{kind}:{n}" for kind in ("solve", "threads") for n in BATCH]
 CASES += [f"gradient:{n}" for n in (5, 20)]
 CASES += [f"{kind}:10" for kind in ("batched-A", "blocks", "scan", "float32", "two-devices")]
-CASES += ["million:rotation", "layer:5"]
+CASES += ["million:rotation"]
 _SUMMARIES = [
     ("layers, solve", "solve", LAYERS),
     ("layers, with gradient", "gradient", LAYERS),
@@ -25,7 +25,7 @@ _SUMMARIES = [
     ("dense family, one core", "solve", BATCH),
     ("dense family, two cores", "threads", BATCH),
 ]
-_SIZES = {"scan": 256, "million": 10**6, "layer": 1024, "training": 32}
+_SIZES = {"scan": 256, "million": 10**6, "training": 32}
 _PEER_SECONDS = 0.3
 
 
@@ -102,8 +102,6 @@ def work_for(kind: str, name: str, most: int = 10**6) -> Work:
         noise = symmetric(np.random.default_rng(1).standard_normal((batch, n, n, n))) / 10
         noise[:, 0] = 0
         return Work([n], C, A + noise.reshape(batch, n, -1), b)
-    if kind == "max-cut":
-        return Work([n], C, np.eye(n * n)[:: n + 1], np.ones(n))
     if kind == "blocks":
         C, A, b = zip(*(family(n, batch, seed) for seed in range(3)), strict=True)
         return Work(
@@ -178,42 +176,14 @@ def moreau(kind: str, name: str) -> dict[str, Any]:
     return {"warm": warm, "error": work.error(X, y, S), "gradient": wrong}
 
 
-def layer(n: int, own: bool) -> dict[str, Any]:
-    if own:
-        from jaxsdp.cvxpy import CvxpyLayer
-    else:
-        from cvxpylayers.jax import CvxpyLayer
-    work, weights = work_for("layer", str(n)), weights_for(n)
-    C, A = work.C.reshape(-1, n, n), work.A.reshape(n, n, n)
-    run = peers.layer_gradient(CvxpyLayer, C, A, work.b, weights.reshape(n, n))
-    run = jax.jit(run) if own else run  # the peer's default solver cannot be compiled
-    (gradient, X), first, warm = common.timed(lambda: run(jax.numpy.asarray(C)))
-    figures = {
-        "memory": common.peak_gigabytes(),
-        "first": first,
-        "batch": len(C),
-        "warm": warm / len(C),
-    }
-    # A layer returns X alone, so it is judged with the dual point of a polished solve.
-    dual = jax.vmap(lambda C: jaxsdp.solve(jaxsdp.Problem(C, A, work.b), polish=True))(C)
-    figures["error"] = work.error(X.reshape(len(C), -1), dual.y, dual.S.reshape(len(C), -1))
-    return {**figures, "gradient": work.gradient_error(gradient, weights, dual.X, dual.y)}
-
-
-def measure(case: str, own: bool) -> dict[str, Any]:
-    kind, name = case.split(":")
-    if kind == "layer":
-        return layer(int(name), own)
-    return ours(kind, name) if own else moreau(kind, name)
-
-
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--cases", nargs="+", default=CASES, metavar="KIND:NAME")
     args = parser.parse_args()
     common.configure(args)
     if args.worker:
-        print(json.dumps(measure(*args.worker)))
+        case, own = args.worker
+        print(json.dumps((ours if own else moreau)(*case.split(":"))))
         return
     report, ratios, rate = common.Report(args.out, "batch"), {}, common.matmul_rate()
     report.line(
@@ -231,8 +201,8 @@ def main() -> None:
         report.row(
             case,
             us["batch"],
-            us.get("optimal"),
-            us.get("iterations"),
+            us["optimal"],
+            us["iterations"],
             *times,
             *errors,
             us["first"],
@@ -246,7 +216,7 @@ def main() -> None:
     axes = figure.subplots()
     axes.bar_label(axes.barh(list(ratios)[::-1], list(ratios.values())[::-1], log=True), fmt="%.1f")
     axes.axvline(1, color="k")
-    axes.set_xlabel("throughput over Moreau's (layer: over CVXPYLayers')")
+    axes.set_xlabel("throughput over Moreau's")
     figure.savefig(report.picture)
 
 

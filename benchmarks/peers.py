@@ -79,19 +79,10 @@ def moreau_solver(
     return run, unpack
 
 
-def layer_gradient(
-    layer_class: Any, C: np.ndarray, A: np.ndarray, b: np.ndarray, weights: np.ndarray
-) -> Callable[[Any], Any]:
-    """The gradient of <weights, X> in C, and X, through a layer built from a CVXPY model."""
+def layer_model(A: np.ndarray, b: np.ndarray) -> tuple[Any, list[Any], list[Any]]:
+    """The arguments of a `CvxpyLayer` from C to X."""
     import cvxpy as cp
-    import jax
 
-    X, cost = cp.Variable(C.shape[1:], PSD=True), cp.Parameter(C.shape[1:])
+    X, cost = cp.Variable(A.shape[1:], PSD=True), cp.Parameter(A.shape[1:])
     rows = [cp.trace(a @ X) == value for a, value in zip(A, b, strict=True)]
-    layer = layer_class(cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, X))), rows), [cost], [X])
-
-    def loss(C: Any) -> Any:
-        (solution,) = layer(C)
-        return (solution * weights).sum(), solution
-
-    return jax.grad(loss, has_aux=True)
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, X))), rows), [cost], [X]
