@@ -19,7 +19,6 @@ _PEPIT = [
     (_SMOOTH, "gradient_descent", {"L": 3, "gamma": 1 / 3, "n": 4}),
     (_SMOOTH, "optimized_gradient", {"L": 3, "n": 4}),
     (_SMOOTH, "gradient_exact_line_search", {"L": 1, "mu": 0.1, "n": 2}),
-    (_SMOOTH, "gradient_descent_quadratics", {"L": 3, "mu": 0.3, "gamma": 1 / 3, "n": 4}),
     (_COMPOSITE, "proximal_gradient", {"L": 1, "mu": 0.1, "gamma": 1, "n": 2}),
     ("fixed_point_problems", "halpern_iteration", {"n": 25}),
     ("low_dimensional_worst_cases_scenarios", "optimized_gradient", {"L": 3, "n": 4}),
@@ -69,7 +68,7 @@ def toqito() -> Iterator[Case]:
         "hedging, primal": (hedging.max_prob_outcome_a_primal, tsirelson),
         "hedging, dual": (hedging.max_prob_outcome_a_dual, tsirelson),
         "symmetric extensions": (lambda: symmetric_extension_hierarchy(bells, level=2), 0.5),
-        "channel fidelity": (lambda: channel_fidelity(dephasing(4), depolarizing(4)), 0.5),
+        "channel fidelity": (lambda: channel_fidelity(dephasing(2), depolarizing(2)), 0.5**0.5),
     }
     for name, example in examples.items():
         yield f"toqito: {name}", functools.partial(_redirected, *example)

@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import cvxpy as cp
@@ -200,3 +201,22 @@ def test_a_stall_says_what_to_try():
     model = cp.Problem(cp.Minimize(X[0, 0]), [X[1, 1] == 0, X[0, 0] + 2 * X[1, 2] == 1])
     with pytest.raises(cp.SolverError, match=r"stalled after \d+.*errors of \d.*Try rescaling"):
         model.solve(solver=JaxSDP())
+
+
+@pytest.mark.parametrize("mu", [0.05, 0.1, 0.3])
+def test_a_worst_case_model_whose_solutions_are_unbounded(mu):
+    """Two steps of exact line search. Any shift of all points is as good, so iterates drift.
+
+    The rate is that of de Klerk, Glineur and Taylor, Optimization Letters 11, 2017.
+    """
+    gram, f, basis = cp.Variable((7, 7), PSD=True), cp.Variable(4), np.eye(7)
+    x, g = basis[:4], np.vstack([basis[4:], np.zeros(7)])  # the last point is the minimiser
+    rows = [f[0] - f[3] <= 1]
+    for i, j in itertools.permutations(range(4), 2):
+        dx, dg = x[i] - x[j], g[i] - g[j]
+        bend = dg @ gram @ dg + mu * dx @ gram @ (dx - 2 * dg)
+        rows.append(f[i] - f[j] >= g[j] @ gram @ dx + bend / (2 * (1 - mu)))
+    rows += [g[k + 1] @ gram @ v == 0 for k in range(2) for v in (g[k], x[k + 1] - x[k])]
+    model = cp.Problem(cp.Maximize(f[2] - f[3]), rows)
+    assert model.solve(JaxSDP()) == pytest.approx(((1 - mu) / (1 + mu)) ** 4, abs=1e-7)
+    assert model.status == cp.OPTIMAL

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._driver.driver import Result
-from jaxsdp._driver.monitor import dimacs_weights, residual_errors
+from jaxsdp._driver.monitor import dimacs_weights, residual_errors, worst
 from jaxsdp._driver.status import INACCURATE_TOL, Status, is_solved
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._model.equilibrate import unit_scales
@@ -26,7 +26,7 @@ def audited(
     residuals = jnp.where(
         solved, residual_errors(r, dimacs_weights(user, unit_scales(user))), result.errors[0:3:2]
     )
-    error = residuals.max(0)
+    error = worst(residuals)
     status = jnp.where(solved & (error > tol), jnp.int32(Status.INACCURATE), status)
     status = jnp.where(
         solved & (error > jnp.maximum(tol, INACCURATE_TOL)), jnp.int32(Status.STALLED), status

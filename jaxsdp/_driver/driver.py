@@ -77,7 +77,7 @@ class Driver:
         no = jnp.zeros_like(valid)
         return State(
             self.iteration.begin(point, valid, jnp.zeros(valid.shape, jnp.int32), history),
-            Goal(self.tol, weights, unit_scales(sdp), valid & cold),
+            Goal(self.tol, weights, unit_scales(sdp), valid & cold, no),
             valid,
             no,
             Tried.nothing(valid, warm=not cold),
@@ -173,8 +173,11 @@ class Driver:
     def _planned(self, state: State, verdict: Verdict, review: Review | None) -> tuple[Point, Goal]:
         """Where the next attempt starts, and what it aims at."""
         sdp, best, (record, chosen, tried) = self.iteration.sdp, state.attempt.best, verdict
-        _, refine, tighten, cold, large, least, rescale = (chosen == kind for kind in Next)
-        scales, weights = select(cold, unit_scales(sdp), state.goal.scales), state.goal.weights
+        _, refine, tighten, cold, large, least, rescale, paced = (chosen == kind for kind in Next)
+        scales, weights = (
+            select(cold | paced, unit_scales(sdp), state.goal.scales),
+            state.goal.weights,
+        )
         if review is not None:
             # If a ray is no proof, the solution is as much larger as the ray is accurate.
             boost = jnp.where(review.is_ray & record.ray_holds, 1 / record.ray.error, 1)
@@ -184,5 +187,6 @@ class Driver:
             weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
         tol = jnp.where(tighten, _TIGHTENING * best.score, self.tol)
         restart = scales.restore(sdp.cone, start.cold(rescaled(sdp, scales), large))
-        goal = Goal(tol, weights, scales, cold & (tried.counts[Next.LARGE] == 0))
-        return select(refine | tighten, best.point, restart), goal
+        goes_on, may_restart = refine | tighten, cold & (tried.counts[Next.LARGE] == 0)
+        goal = Goal(tol, weights, scales, may_restart, paced | (goes_on & state.goal.paced))
+        return select(goes_on, best.point, restart), goal

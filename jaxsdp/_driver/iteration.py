@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxsdp._cones.product import Product
 from jaxsdp._driver import rays, report
+from jaxsdp._driver.growth import Growth
 from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._driver.monitor import Figures, Monitor, Weights, figures, relative_errors, worst
-from jaxsdp._driver.progress import Growth, Progress
+from jaxsdp._driver.progress import Progress
 from jaxsdp._linalg.blocks import select_once
 from jaxsdp._linalg.dense import norm
 from jaxsdp._model.equilibrate import Scales
@@ -32,6 +33,7 @@ class Goal(NamedTuple):
     weights: Weights
     scales: Scales  # in which a solution is expected to have size one
     may_restart: Array  # it may end early, once it outgrows its start
+    paced: Array  # its residuals fall no faster than its gap
 
 
 class BestIterate(NamedTuple):
@@ -137,6 +139,7 @@ class Iteration:
             lambda: self.method.step(iterate, attempt.step.memory),
             lambda: jax.tree.map(jnp.zeros_like, attempt.step),
         )
+        step = step.evened(goal.paced)
         active = attempt.active & jnp.logical_not(self.method.has_finished(step.memory))
         attempt = self._reported(attempt._replace(step=step, active=active), now, sound, taken)
         return attempt._replace(iterations=attempt.iterations + attempt.active)
@@ -153,10 +156,12 @@ class Iteration:
         progress, stuck = attempt.progress.judged(
             score, errors, now.gap, ratios, goal.tol, patience
         )
+        stuck |= goal.paced & (progress.idle >= patience)  # where pacing helps, it does so at once
         growth = attempt.growth
         if not self.method.embeds:
             watched = goal.may_restart & sound & ~solved & ~best.is_ray
-            growth = growth.judged(taken, point, now.gap, cone, watched)
+            paced = goal.paced & (self.sdp.mu is None or self.sdp.mu.max(0) <= 0)
+            growth = growth.judged(taken, point, now.gap, cone, watched, paced)
         ended = solved | proven | stuck | growth.outgrown | ~jnp.isfinite(score)
         active = sound & ~ended & (attempt.iterations < self.max_iter)
         return attempt._replace(active=active, progress=progress, growth=growth, best=best)
@@ -175,7 +180,7 @@ class Iteration:
         return Iterate(
             self.sdp,
             p,
-            now.residuals,
+            now.residuals if self.method.embeds else attempt.growth.to_remove(now.residuals),
             factors,
             now.gap,
             shift,

@@ -113,6 +113,12 @@ class Step(NamedTuple):
     shift: Array
     memory: Any
 
+    def evened(self, lanes: Array) -> Step:
+        """With one length for both sides, in these lanes."""
+        shorter = jnp.minimum(self.primal, self.dual)
+        primal, dual = (jnp.where(lanes, shorter, own) for own in (self.primal, self.dual))
+        return self._replace(primal=primal, dual=dual)
+
 
 @dataclasses.dataclass(frozen=True)
 class Method(abc.ABC):

@@ -19,6 +19,7 @@ class Findings(NamedTuple):
 
     reached: Array  # its goal
     outgrown: Array  # its start, and ended early
+    drifted: Array  # one side grew far beyond its start
     error: Array  # of the best solution so far
     own_error: Array  # the part of that which is measured against own terms
     wanting: Array  # a row or the value is not yet resolved
@@ -41,6 +42,7 @@ class Next(enum.IntEnum):
     LARGE = 4  # start from a far larger one
     LEAST = 5  # start on the scale of the least data
     RESCALE = 6  # start on the scale of the iterate
+    PACED = 7  # start from the usual point, and keep the residuals in step with the gap
 
 
 BY_SIZES = Next.REFINE, Next.LEAST, Next.RESCALE  # these are planned from the iterate's sizes
@@ -68,7 +70,7 @@ def _counted(chosen: Array) -> Array:
 
 def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Array:
     """In each lane, the first of `Next` that has a reason."""
-    _, refined, tightened, cold, large, least, rescaled = tried.counts
+    _, refined, tightened, cold, large, least, rescaled, paced = tried.counts
     stalled, missed = ~found.reached, found.error > jnp.maximum(100 * tol, _CLEAR_MISS)
     # Errors that are only the rounding of large terms would be the same from any start.
     astray = stalled & missed & ((found.own_error > tol) | ~found.at_rounding)
@@ -76,9 +78,11 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Arr
     slipped = (found.error > tol) & (refined + rescaled == 0)  # the review is the stricter judge
     nearly = stalled & (found.error > tol) & (found.error < 10 * tol)
     may_shrink, failed = found.is_spread & (least == 0), astray & (found.error > INACCURATE_TOL)
+    is_first_cold = (cold == 1) & (large + least + rescaled + paced == 0)
     reasons = [
         (Next.STOP, ~lanes),
         (Next.RESCALE, found.open_ray & (rescaled < _MAX_RESCALINGS)),
+        (Next.PACED, found.drifted & stalled & (found.error > tol) & is_first_cold),
         (Next.REFINE, found.wanting & (found.reached | blocked) & (refined < _MAX_REFINEMENTS)),
         # The polish fails while the rank is not yet visible; more iterations reveal it.
         (
@@ -93,6 +97,8 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array) -> Arr
         (Next.LEAST, ((stalled & missed) | found.wanting) & may_shrink),
         # Without an interior, the accuracy that can be reached grows with the start.
         (Next.LARGE, astray & (large == 0)),
+        # Unless the optimum is attained, in which case small iterates are the more accurate.
+        (Next.PACED, astray & (paced == 0)),
         # A degenerate problem misses narrowly if its last step is one that rounding spoils.
         (Next.LARGE, nearly & found.is_cheap & (large == 0)),
         (Next.RESCALE, failed & found.off_scale & (rescaled == 0)),

@@ -200,6 +200,7 @@ class Review:
         return record, Findings(
             reached=best.score <= self.goal.tol,
             outgrown=self.attempt.growth.outgrown,
+            drifted=self.attempt.growth.drifted,
             error=record.solution.error,
             own_error=record.solution.own_error,
             wanting=solution.wanting,

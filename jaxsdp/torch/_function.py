@@ -37,7 +37,9 @@ class _Flat:
         )
 
     def __call__(self, *arrays: Array) -> tuple[list[Array], list[Array]]:
-        args, keywords = self._tree.unflatten(merged(self._are_tensors, arrays, self._constants))
+        args, keywords = jax.tree.unflatten(
+            self._tree, merged(self._are_tensors, arrays, self._constants)
+        )
         leaves, self._results = jax.tree.flatten(self._f(*args, **keywords))
         self._are_arrays = tuple(isinstance(x, Array | np.ndarray) for x in leaves)
         self._rest = chosen(leaves, inverted(self._are_arrays))
@@ -49,7 +51,7 @@ class _Flat:
         """What the function returned, with these tensors in place of its arrays."""
         count = sum(self._are_inexact)
         arrays = merged(self._are_inexact, tensors[:count], tensors[count:])
-        return self._results.unflatten(merged(self._are_arrays, arrays, self._rest))
+        return jax.tree.unflatten(self._results, merged(self._are_arrays, arrays, self._rest))
 
 
 class _OfTensors:
