@@ -142,4 +142,6 @@ class Report:
 def _cell(x: Any) -> str:
     if not isinstance(x, float):
         return "" if x is None else str(x)
-    return f"{x:.1e}" if 0 < abs(x) < 1e-3 else f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
+    if x and not 1e-3 <= abs(x) < 1e7:
+        return f"{x:.1e}"
+    return f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"

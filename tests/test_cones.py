@@ -12,7 +12,7 @@ from jaxsdp._api.plan import plan
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.parts import summed
-from jaxsdp._model import grouping
+from jaxsdp._model import kernels
 from jaxsdp._model.layout import Layout
 
 M, LANES = 30, 2
@@ -135,7 +135,7 @@ def jordan_laws(cone, A, X, S, Z, W, y):
 @pytest.mark.parametrize("name", SHAPES)
 @internals()
 def test_identities_and_finite_differences(name, rng, monkeypatch):
-    monkeypatch.setattr(grouping, "_SMALL_ROWS", 0)
+    monkeypatch.setattr(kernels, "_SMALL_ROWS", 0)
     problem = planted(0, SHAPES[name]).problem()
     if SHAPES[name].sparse:
         rows = [thinned(rng, A) for A in problem.A]

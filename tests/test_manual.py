@@ -1,6 +1,7 @@
 """Everything that the project shows to its users runs."""
 
 import doctest
+import importlib.util
 import re
 
 import jax
@@ -12,7 +13,9 @@ from helpers import ROOT, UNOPTIMISED, python
 import jaxsdp
 import jaxsdp.cvxpy
 
-PUBLIC = [getattr(module, name) for module in (jaxsdp, jaxsdp.cvxpy) for name in module.__all__]
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+MODULES = [jaxsdp, jaxsdp.cvxpy, *([importlib.import_module("jaxsdp.torch")] if HAS_TORCH else [])]
+PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -26,6 +29,11 @@ EXAMPLES = [
 ]
 
 
+def skip_without_torch(path):
+    if "torch" in path.stem and not HAS_TORCH:
+        pytest.skip("needs the extra torch")
+
+
 @pytest.mark.parametrize("item", PUBLIC, ids=lambda item: item.__name__)
 def test_docstring_example(item, monkeypatch):
     monkeypatch.chdir(ROOT)
@@ -37,6 +45,7 @@ def test_docstring_example(item, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_manual(page, monkeypatch):
+    skip_without_torch(page)
     monkeypatch.chdir(ROOT)
     with jax.enable_x64(False):  # as a new user has it
         exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
@@ -44,6 +53,7 @@ def test_code_in_the_manual(page, monkeypatch):
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
 def test_example(script, tmp_path):
+    skip_without_torch(script)
     environment = {
         "PYTHONPATH": str(ROOT),
         "MPLBACKEND": "agg",

@@ -278,3 +278,9 @@ import jaxsdp.torch
 assert "cvxpy" not in sys.modules
 """
     assert python("-c", script).returncode == 0
+
+
+def test_under_torch_compile():
+    sine, x = from_jax(jnp.sin), leaf([0.3, 0.4])
+    torch.compile(lambda x: 2 * sine(x + 1), backend="aot_eager")(x).sum().backward()
+    torch.testing.assert_close(x.grad, 2 * (x + 1).cos())

@@ -45,7 +45,7 @@ def analytic_center(problem: Problem, **options: Any) -> Solution:
     the status is not `OPTIMAL`. The result has the shapes of `solve`'s and is differentiable.
     From `initial=(X, y, S)`, it follows Chua's curve of targets unless a `method` is given.
 
-    Example:
+    Examples:
         >>> problem = jaxsdp.Problem(np.zeros((2, 2)), np.eye(2)[None], np.ones(1))
         >>> jaxsdp.analytic_center(problem).X.round(6).tolist()
         [[0.5, 0.0], [0.0, 0.5]]
@@ -77,7 +77,7 @@ def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
         A named tuple of `X`, `y`, `S`, `u` and `status`. It works under `jit` and `vmap`, and has
         no derivative.
 
-    Example:
+    Examples:
         >>> problem = jaxsdp.Problem(np.eye(2), np.eye(2)[None], np.ones(1))
         >>> jaxsdp.weighted_center(problem, np.diag([3.0, 1.0])).X.round(6).tolist()
         [[0.75, 0.0], [0.0, 0.25]]
@@ -112,7 +112,7 @@ def target_map(X: Any, S: Any) -> Any:
 
     `X`, `S` and the result share one structure of `(n, n)` and `(n,)` blocks.
 
-    Example:
+    Examples:
         >>> jaxsdp.target_map(np.array([1.0, 2.0]), np.array([3.0, 4.0])).tolist()
         [3.0, 8.0]
     """

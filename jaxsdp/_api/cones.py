@@ -22,7 +22,7 @@ class SecondOrder:
     A block of shape `(q,)` is one cone, and one of shape `(k, q)` is k of them. Its `S` lies in
     the same cone.
 
-    Example:
+    Examples:
         >>> c = np.array([0.0, 3.0, 4.0])  # minimise 3 x1 + 4 x2 over the unit ball
         >>> ball = jaxsdp.Problem(c, np.eye(1, 3), np.ones(1), cones=jaxsdp.SecondOrder())
         >>> round(float(jaxsdp.solve(ball).value), 6)
@@ -39,7 +39,7 @@ class Exponential:
     A block of shape `(3,)` is one cone, and one of shape `(k, 3)` is k of them. Its `S` lies in
     the dual cone, `-s[0] * exp(s[1] / s[0] - 1) <= s[2]`.
 
-    Example:
+    Examples:
         >>> e = jaxsdp.Problem(np.eye(3)[2], np.eye(2, 3), np.ones(2), cones=jaxsdp.Exponential())
         >>> round(float(jaxsdp.solve(e).value), 5)
         2.71828
@@ -57,7 +57,7 @@ class Power:
     Args:
         alpha: A concrete number between 0 and 1, or k of them.
 
-    Example:
+    Examples:
         >>> cones, b = jaxsdp.Power(1 / 3), np.array([8.0, 1.0])
         >>> root = jaxsdp.Problem(-np.eye(3)[2], np.eye(2, 3), b, cones=cones)
         >>> round(-float(jaxsdp.solve(root).value), 5)

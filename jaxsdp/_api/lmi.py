@@ -53,7 +53,7 @@ def solve_lmi(
         A pytree with `x` `(m,)`, `value` and `status`; the multipliers `Z` (like `F0`) and `nu`
         `(k,)`, for which `(c + P x)_i - <F_i, Z> + (E'nu)_i = 0`; and the underlying `solution`.
 
-    Example:
+    Examples:
         >>> result = jaxsdp.solve_lmi(np.ones(1), -np.diag([1.0, 3.0]), np.eye(2)[None])
         >>> round(float(result.x[0]), 5)
         3.0

@@ -27,7 +27,7 @@ def parallel_map(
         devices: By default, `jax.devices()`. The mesh of `jax.set_mesh`, or of a sharded
             argument, is used in their place.
 
-    Example:
+    Examples:
         >>> value = lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(2)[None], np.ones(1))).value
         >>> jaxsdp.parallel_map(value)(jnp.stack([jnp.eye(2)] * 3)).round(3).tolist()
         [1.0, 1.0, 1.0]

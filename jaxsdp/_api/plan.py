@@ -16,7 +16,13 @@ from jaxsdp._api.problem import Problem
 from jaxsdp._api.redundancy import implied_rows
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.sparse import Sparse
-from jaxsdp._api.standard import flat_blocks, has_fixed_rows, standard_form, with_patterns
+from jaxsdp._api.standard import (
+    flat_blocks,
+    has_fixed_rows,
+    is_complex,
+    standard_form,
+    with_patterns,
+)
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import History, Table
 from jaxsdp._methods.registry import resolve
@@ -56,7 +62,7 @@ def _smoothing(mu: Any, p: Checked) -> list[Any]:
 def _needs(p: Checked) -> list[tuple[float, str]]:
     sizes, dense = [], 0
     for C, A, cone in zip(p.C, p.A, p.cones, strict=True):
-        doubled = np.iscomplexobj(C) or np.iscomplexobj(A.values if isinstance(A, Sparse) else A)
+        doubled = is_complex(C) or is_complex(A)
         sizes.append(-C.size if C.ndim == 1 or cone else len(C) * (1 + doubled))
         dense += 0 if isinstance(A, Sparse) else C.size * (1 + 3 * doubled)
     return budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense)

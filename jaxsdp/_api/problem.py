@@ -39,7 +39,7 @@ class Problem:
         cones: The structure of `C`, with `SecondOrder()`, `Exponential()` or `Power(alpha)` for
             each block of such cones, and None for each block whose shape decides.
 
-    Example:
+    Examples:
         >>> problem = jaxsdp.Problem(np.diag([2.0, 3.0]), A=np.eye(2)[None], b=np.ones(1))
         >>> round(float(jaxsdp.solve(problem).value), 6)
         2.0

@@ -63,7 +63,7 @@ class Solution:
             derivative there. Always false for a solve that was not polished.
         history: With `history=True`, a named tuple of arrays with one entry per iterate.
 
-    Example:
+    Examples:
         >>> solution = jaxsdp.solve(jaxsdp.Problem(np.eye(2), np.eye(2)[None], np.ones(1)))
         >>> bool(solution.status == jaxsdp.Status.OPTIMAL), solution.X.shape
         (True, (2, 2))

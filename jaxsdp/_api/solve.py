@@ -47,7 +47,7 @@ def solve(
     Raises:
         ValueError: A shape does not fit, concrete data are not finite, or memory is too small.
 
-    Example:
+    Examples:
         >>> def least_eigenvalue(C):
         ...     return jaxsdp.solve(jaxsdp.Problem(C, np.eye(2)[None], np.ones(1))).value
         >>> jax.grad(least_eigenvalue)(jnp.diag(jnp.array([1.0, 2.0]))).round(3).tolist()

@@ -67,7 +67,7 @@ def _pattern_and_values(x: Any) -> tuple[Frozen | None, Any]:
     return Frozen(row, column), values
 
 
-def _is_complex(x: Any) -> bool:
+def is_complex(x: Any) -> bool:
     return bool(jnp.iscomplexobj(x.values if isinstance(x, Sparse) else x))
 
 
@@ -76,7 +76,7 @@ def _kind(C: Any, stacks: Sequence[Any], cone: Any) -> Any:
         return KINDS[type(cone)]
     if C.ndim == 1:
         return "nonnegative"
-    return "hermitian" if any(map(_is_complex, [C, *stacks])) else "real"
+    return "hermitian" if any(map(is_complex, [C, *stacks])) else "real"
 
 
 def _sparse_entries(x: Any, block: Block, precision: Precision) -> list[tuple[Any, Any, Any]]:
@@ -140,6 +140,17 @@ def _traced_function(
     return function, operands
 
 
+def _weights(p: Checked, blocks: Sequence[Block], precision: Precision) -> Operand:
+    """Those of a Hermitian block apply to all four quarters of its real form."""
+    tiled = [
+        real_form.namespace(w).tile(precision.floated(w), (2, 2)) / 2
+        if b.kind == "hermitian"
+        else w
+        for w, b in zip(p.quadratic, blocks, strict=True)
+    ]
+    return precision.operand([w.reshape(-1) for w in tiled] + [np.zeros(len(p.h))])
+
+
 def standard_form(
     p: Checked, precision: Precision, orders_weights: bool
 ) -> tuple[Structure, Traced | None, Inputs[Any]]:
@@ -182,14 +193,7 @@ def standard_form(
     if callable(p.quadratic):
         function, captured = _traced_function(p, blocks, precision)
     elif p.quadratic is not None:
-        # The weights of a Hermitian block apply to all four quarters of its real form.
-        tiled = [
-            real_form.namespace(w).tile(precision.floated(w), (2, 2)) / 2
-            if b.kind == "hermitian"
-            else w
-            for w, b in zip(p.quadratic, blocks, strict=True)
-        ]
-        weights = precision.operand([w.reshape(-1) for w in tiled] + [np.zeros(bounds)])
+        weights = _weights(p, blocks, precision)
     if bounds:
         blocks.append(Block((bounds,), "nonnegative", dense=False))
         costs.append(np.zeros(bounds))

@@ -35,7 +35,7 @@ class Stepper:
     In the self-dual embedding, the method's own iterate is `state.tau` times the solution's `X`,
     `y` and `S`, with one more product `state.tau * state.kappa`.
 
-    Example:
+    Examples:
         >>> problem = jaxsdp.Problem(np.diag([1.0, 2.0]), np.eye(2)[None], np.ones(1))
         >>> stepper = jaxsdp.Stepper(problem)
         >>> state = stepper.init()

@@ -25,7 +25,7 @@ from jaxsdp._driver.sizes import Sizes
 from jaxsdp._driver.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import Tree, select, select_once
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
-from jaxsdp._model.grouping import is_small
+from jaxsdp._model.kernels import is_small
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
 
@@ -132,7 +132,7 @@ class Review:
         self.is_ray = self.ended & best.is_ray
         self.sizes = Sizes(self.sdp, self.point)
         terms = unfused(residual_errors, self.sizes.terms, self.monitor.user)
-        self.rounding = jnp.finfo(terms.dtype).eps / 2 * terms
+        self.rounding_errors = jnp.finfo(terms.dtype).eps / 2 * terms
         self.interior, self.figures = self._judged(self.point)
         self.off_scale = unfused(self.sizes.outgrows, self.goal.scales)
         self.incomplete = jnp.zeros_like(self.ended)
@@ -149,7 +149,7 @@ class Review:
         One that is far below that rounding shows that its terms cancel exactly.
         """
         residuals = unfused(residual_errors, f.residuals, self.monitor.user)
-        margin = jnp.minimum(jnp.minimum(10 * residuals, self.rounding), self.tol)
+        margin = jnp.minimum(jnp.minimum(10 * residuals, self.rounding_errors), self.tol)
         return worst(jnp.concatenate([residuals + margin, relative_errors(f, self.monitor.both)]))
 
     def _judged(self, point: Point) -> tuple[Candidate, Figures]:

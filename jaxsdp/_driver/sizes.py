@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._driver.monitor import Figures, Weights
-from jaxsdp._linalg.blocks import Blocks, largest, select
+from jaxsdp._linalg.blocks import Blocks, largest, or_one, select
 from jaxsdp._linalg.dense import dot
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
@@ -47,10 +47,6 @@ def index_peaks(C: Array, diagonal: Array) -> Array:
     return C.reshape(-1, *diagonal.shape).max(0)
 
 
-def _or_one(x: Array) -> Array:
-    return jnp.where(x > 0, x, 1)
-
-
 class Sizes:
     """Measured at a point whose tau is 1."""
 
@@ -64,7 +60,7 @@ class Sizes:
         costs = (C if sdp.idle is None else C - C * sdp.idle).map(index_peaks, diagonal)
         least_b = _least_scale([b], [y], self.gap)
         least_c = _least_scale([*costs, c], [*diagonal, u], self.gap)
-        self.least_b, self.least_c = _or_one(least_b), _or_one(least_c)
+        self.least_b, self.least_c = or_one(least_b), or_one(least_c)
         self.is_spread = jnp.minimum(self.least_b, self.least_c) < 1 / SPREAD
         self.data = Residuals(
             C.map(lambda C: jnp.maximum(C, self.least_c)),
@@ -187,7 +183,7 @@ class Sizes:
         free = size(p.u, free_room, sums.free, free_stiff)
         squares = sdp.A.entrywise(jnp.square).apply(sdp.cone.congruence(diagonal) + p.X.zeros())
         squares += sdp.B.scaled(None, free).row_squares()
-        rows, one = 1 / jnp.sqrt(_or_one(squares)), jnp.ones_like(unit)
+        rows, one = 1 / jnp.sqrt(or_one(squares)), jnp.ones_like(unit)
         found = Scales(rows, diagonal.map(jnp.sqrt), free, one, unit * boost)
         sound = jnp.isfinite(_peak([x + 1 / x for x in jax.tree.leaves(found)]))
         return select(sound, found, jax.tree.map(jnp.ones_like, found))

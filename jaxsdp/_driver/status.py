@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     - `ITERATION_LIMIT`, `STALLED`: the best point seen is returned, with its errors.
     - `INVALID_INPUT`: traced data held a NaN or an infinity.
 
-    Example:
+    Examples:
         >>> jaxsdp.Status(0).name
         'OPTIMAL'
     """

@@ -195,7 +195,7 @@ def read_cbf(path: PathLike) -> Problem:
         ValueError: The file is malformed or too large. The message names the line and the cause.
         OSError: The file cannot be opened.
 
-    Example:
+    Examples:
         >>> problem = jaxsdp.read_cbf("examples/data/entropy.cbf")  # maximise, so this is -log(2)
         >>> round(float(jaxsdp.solve(problem).value), 5)
         -0.69315

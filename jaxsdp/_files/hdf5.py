@@ -11,8 +11,9 @@ import scipy.sparse
 
 from jaxsdp._files.text import refuse_expansion
 
-_BYTES_PER_BYTE = 10
-_NOT_NUMBERS = "neither numbers nor a struct"
+BYTES_PER_BYTE = 10
+DAMAGED = "the MATLAB file is damaged or cut short"
+NOT_NUMBERS = "neither numbers nor a struct"
 
 
 class _Reader:
@@ -28,7 +29,7 @@ class _Reader:
         if dataset.external or dataset.is_virtual:
             raise ValueError(f"{dataset.name[1:]} is stored in another file")
         self.unpacked += dataset.size * dataset.dtype.itemsize
-        refuse_expansion(self.packed, self.unpacked, _BYTES_PER_BYTE)
+        refuse_expansion(self.packed, self.unpacked, BYTES_PER_BYTE)
         x = np.asarray(dataset[()])
         return x["real"] + 1j * x["imag"] if x.dtype.names else x
 
@@ -48,13 +49,13 @@ class _Reader:
             if "MATLAB_sparse" in node.attrs:
                 return self.sparse(node)
             if is_field:
-                return _NOT_NUMBERS
+                return NOT_NUMBERS
             return {name: self.value(self.member(node, name), True) for name in node}
         if node.attrs.get("MATLAB_empty"):  # it holds its own shape
             return np.zeros((0, 0))
         is_numeric = node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
         if not is_numeric or node.attrs.get("MATLAB_class") in (b"char", "char"):
-            return _NOT_NUMBERS
+            return NOT_NUMBERS
         return np.atleast_2d(self.numbers(node)).T  # MATLAB stores by columns
 
 
@@ -71,4 +72,4 @@ def variables(data: bytes, wanted: Collection[str]) -> dict[str, Any]:
             names = [name for name in file if name in wanted]
             return {name: reader.value(reader.member(file, name), False) for name in names}
     except (OSError, KeyError, TypeError, RuntimeError, AttributeError, OverflowError):
-        raise ValueError("the MATLAB file is damaged or cut short") from None
+        raise ValueError(DAMAGED) from None

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._files import hdf5
+from jaxsdp._files.hdf5 import BYTES_PER_BYTE, DAMAGED, NOT_NUMBERS
 from jaxsdp._files.text import expansion_limit, refuse_expansion
 
 _TYPES = {
@@ -33,8 +34,6 @@ _TYPES = {
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _SPARSE, _FIRST_NUMERIC, _LAST_NUMERIC = 2, 5, 6, 15
 _COMPLEX = 0x800
-_BYTES_PER_BYTE = 10
-_DAMAGED = "the MATLAB file is damaged or cut short"
 
 _Elements = Iterator[tuple[int, memoryview]]
 
@@ -47,7 +46,7 @@ def _elements(data: memoryview, endian: str) -> _Elements:
         if kind >> 16:  # a small element shares its eight bytes with its tag
             kind, size, start, step = kind & 0xFFFF, kind >> 16, at + 4, 8
         if start + size > len(data):
-            raise ValueError(_DAMAGED)
+            raise ValueError(DAMAGED)
         yield kind, data[start : start + size]
         at += step
 
@@ -55,7 +54,7 @@ def _elements(data: memoryview, endian: str) -> _Elements:
 def _array(elements: _Elements, endian: str, whole: bool = False) -> np.ndarray:
     kind, data = next(elements, (0, memoryview(b"")))
     if kind not in _TYPES or len(data) % int(_TYPES[kind][1]) or (whole and "f" in _TYPES[kind]):
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     with np.errstate(invalid="ignore"):
         return np.frombuffer(data, endian + _TYPES[kind]).astype(np.int64 if whole else np.float64)
 
@@ -67,7 +66,7 @@ def _characters(elements: _Elements) -> str:
 def _values(elements: _Elements, endian: str, is_complex: bool, count: int) -> np.ndarray:
     parts = [_array(elements, endian)[:count] for _ in range(1 + is_complex)]
     if any(len(part) != count for part in parts):
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     return np.stack(parts, 1).view(np.complex128)[:, 0] if is_complex else parts[0]
 
 
@@ -80,7 +79,7 @@ def _sparse(elements: _Elements, endian: str, is_complex: bool, shape: list[int]
         or (np.diff(starts) < 0).any()
         or starts[-1] > len(rows)
     ):
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     count = int(starts[-1])
     columns = np.repeat(np.arange(shape[1]), np.diff(starts))
     return scipy.sparse.coo_array(
@@ -101,7 +100,7 @@ def _matrix(data: memoryview, endian: str, wanted: Collection[str] | None) -> tu
     if wanted is not None and name not in wanted:
         return name, None
     if not 2 <= len(shape) <= 8 or not all(0 <= n < 2**31 for n in shape):
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     if kind == _SPARSE:
         return name, _sparse(elements, endian, is_complex, shape)
     if kind >= _FIRST_NUMERIC:
@@ -109,12 +108,12 @@ def _matrix(data: memoryview, endian: str, wanted: Collection[str] | None) -> tu
             shape, order="F"
         )
     if kind != _STRUCT or wanted is None or math.prod(shape) != 1:
-        return name, "neither numbers nor a struct"
+        return name, NOT_NUMBERS
     width, names = max(int(_array(elements, endian, whole=True).sum()), 1), _characters(elements)
     fields = [names[k : k + width].split("\0")[0] for k in range(0, len(names), width)]
     values = [_matrix(content, endian, None)[1] for _, content in elements]
     if len(values) != len(fields):
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     return name, dict(zip(fields, values, strict=True))
 
 
@@ -126,13 +125,13 @@ def variables(data: bytes, wanted: Collection[str]) -> dict[str, Any]:
     endian, found, unpacked = "<" if data[126:128] == b"IM" else ">", {}, 0
     for kind, content in _elements(memoryview(data)[128:], endian):
         if kind == _COMPRESSED:
-            room = max(expansion_limit(len(data), _BYTES_PER_BYTE) - unpacked, 0)
+            room = max(expansion_limit(len(data), BYTES_PER_BYTE) - unpacked, 0)
             try:
                 inflated = zlib.decompressobj().decompress(content, room + 1)
             except zlib.error:
-                raise ValueError(_DAMAGED) from None
+                raise ValueError(DAMAGED) from None
             unpacked += len(inflated)
-            refuse_expansion(len(data), unpacked, _BYTES_PER_BYTE)
+            refuse_expansion(len(data), unpacked, BYTES_PER_BYTE)
             kind, content = next(_elements(memoryview(inflated), endian), (0, content))
         if kind == _MATRIX:
             name, value = _matrix(content, endian, wanted)

@@ -91,7 +91,7 @@ def read_sdpa(path: PathLike) -> Problem:
         ValueError: The file is malformed or too large. The message names the line and the cause.
         OSError: The file cannot be opened.
 
-    Example:
+    Examples:
         >>> problem = jaxsdp.read_sdpa("examples/data/petersen-theta.dat-s")
         >>> round(-float(jaxsdp.solve(problem).value), 5)
         4.0

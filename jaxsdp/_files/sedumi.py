@@ -143,7 +143,7 @@ def read_sedumi(path: PathLike, native: bool = False) -> Problem:
         ValueError: The file is malformed or too large, or needs a cone that jaxsdp lacks.
         OSError: The file cannot be opened.
 
-    Example:
+    Examples:
         >>> import scipy.io, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     data = {"A": [[1.0, 1.0]], "b": [1.0], "c": [2.0, 3.0], "K": {"l": 2}}

@@ -74,7 +74,7 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
     Raises:
         ValueError: The problem is malformed, or has a quadratic term or a nonsymmetric cone.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     problem = jaxsdp.Problem(np.eye(2), np.eye(2)[None], np.ones(1))

@@ -28,6 +28,11 @@ def select_once(mask: Array, chosen: Tree, other: Tree) -> Tree:
     return select(unfused(lambda: mask), chosen, other)
 
 
+def or_one(x: Array) -> Array:
+    """A size that is safe to divide by."""
+    return jnp.where(x > 0, x, 1)
+
+
 def largest(P: Array) -> Array:
     """The largest magnitude in each lane."""
     return jnp.abs(P).max(tuple(range(P.ndim - 1)), initial=0)

@@ -27,7 +27,7 @@ class DikinNewton(PathMethod):
         eta: The share of the way to the boundary that a step may go. By default 0.5 under
             the theory rule and 0.99 under the practical one.
 
-    Example:
+    Examples:
         >>> jaxsdp.DikinNewton(rule="theory").name
         'dikin-newton'
     """

@@ -31,7 +31,7 @@ class ShortStep(PathMethod):
         direction: `"dual-hkm"`, which the proofs cover, `"hkm"` or `"nt"`.
         gamma, delta: The constants of Theorem 4.1.
 
-    Example:
+    Examples:
         >>> jaxsdp.ShortStep(rule="theory", direction="nt").name
         'short-step'
     """
@@ -95,7 +95,7 @@ class LongStep(PathMethod):
         sigma, gamma: In (0, 1).
         Gamma: At least `gamma`. By default `(n - 1) gamma`, which never binds (Lemma 5.1).
 
-    Example:
+    Examples:
         >>> jaxsdp.LongStep(sigma=0.1).name
         'long-step'
     """

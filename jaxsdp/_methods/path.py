@@ -32,7 +32,7 @@ class Move(NamedTuple):
 
     `measure` is recorded in the history, and `memory` is handed to the next `move`.
 
-    Example:
+    Examples:
         >>> jaxsdp.Move._fields
         ('direction', 'alpha', 'measure', 'memory')
     """
@@ -71,7 +71,7 @@ class PathMethod(Method):
 
     It then has every symmetric cone, batches, certificates of infeasibility and derivatives.
 
-    Example:
+    Examples:
         >>> class Halving(jaxsdp.PathMethod):
         ...     def move(self, frame, memory):
         ...         d = frame.direction(frame.mu / 2 - frame.lam)

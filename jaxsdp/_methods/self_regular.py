@@ -32,7 +32,7 @@ class SelfRegular(PathMethod):
         theta, threshold: To override those. The target shrinks while the proximity is below
             `threshold`, which is at least 1.
 
-    Example:
+    Examples:
         >>> jaxsdp.SelfRegular(rho=1.0, update="small").name
         'self-regular'
     """

@@ -49,7 +49,7 @@ class TargetFollowing(PathMethod):
         delta: The short step's move of the target (Theorems 3 and 6).
         sigma: The large update's factor on the target.
 
-    Example:
+    Examples:
         >>> jaxsdp.TargetFollowing(variant="large-update").name
         'target-following'
     """

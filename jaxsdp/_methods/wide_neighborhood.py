@@ -29,7 +29,7 @@ class WideNeighborhood(PathMethod):
         tau1, tau2, eta: The theory needs `tau1 < 4/9`, `tau2 >= 3/4 tau1` and `eta >= 1`.
         tau: In [0, 1]. By default `tau1`, as the theory needs.
 
-    Example:
+    Examples:
         >>> jaxsdp.WideNeighborhood(tau1=0.25, tau2=0.2).name
         'wide-neighborhood'
     """

@@ -14,7 +14,7 @@ from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.matrix import Matrix
 from jaxsdp._model import real_form
 from jaxsdp._model.coupling import newton_plan
-from jaxsdp._model.grouping import is_small
+from jaxsdp._model.kernels import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._model.structure import Frozen, Structure

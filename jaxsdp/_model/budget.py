@@ -11,7 +11,8 @@ import psutil
 
 from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
 from jaxsdp._model.coupling import newton_plan
-from jaxsdp._model.grouping import groups, is_small
+from jaxsdp._model.grouping import groups
+from jaxsdp._model.kernels import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
 

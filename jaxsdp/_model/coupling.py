@@ -19,7 +19,7 @@ import scipy.sparse
 from jaxsdp._linalg import elimination
 from jaxsdp._linalg.elimination import TERM_TIME, Elimination, dense_time
 from jaxsdp._linalg.parts import Clique, Gram, Part
-from jaxsdp._model.grouping import is_small
+from jaxsdp._model.kernels import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
 from jaxsdp._runtime import cache

@@ -1,4 +1,4 @@
-"""Scale rows, columns, b and C to unit size, and set aside rows that only rounding tells apart."""
+"""Scale rows, columns, b and C to unit size."""
 
 from __future__ import annotations
 
@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._cones.product import Product
-from jaxsdp._linalg import dense, lanes
-from jaxsdp._linalg.blocks import Blocks, largest
-from jaxsdp._linalg.parts import summed
+from jaxsdp._linalg import dense
+from jaxsdp._linalg.blocks import Blocks, largest, or_one
 from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._operators.base import Constraints
@@ -49,7 +48,7 @@ class Scales(NamedTuple):
 
 
 def _reciprocal(x: Array) -> Array:
-    return 1 / jnp.where(x > 0, x, 1)
+    return 1 / or_one(x)
 
 
 def balance(sdp: Sdp) -> tuple[Array, Blocks, Array]:
@@ -114,9 +113,7 @@ def find_scales(sdp: Sdp, balanced: tuple[Array, Blocks, Array] | None = None) -
             stiffness = jnp.maximum(stiffness, largest(sdp.P.diagonal() * free * free))
         primal = jnp.where((primal > 0) | (stiffness == 0), primal, dual * _reciprocal(stiffness))
         dual = jnp.maximum(dual, stiffness * primal)
-    return Scales(
-        rows, columns, free, jnp.where(primal > 0, primal, 1), jnp.where(dual > 0, dual, 1)
-    )
+    return Scales(rows, columns, free, or_one(primal), or_one(dual))
 
 
 def unit_scales(sdp: Sdp) -> Scales:
@@ -155,40 +152,3 @@ def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:
     )
     curvature = None if Q is None else _curvature(result)
     return dataclasses.replace(result, curvature=curvature)
-
-
-def penalise_padding(sdp: Sdp) -> Sdp:
-    """Give a cost to variables that nothing constrains: padding, and inactive bounds' slacks.
-
-    Without one, the central path would not exist.
-    """
-    idle = sdp.layout.per_piece(lambda group: group.padding)
-    if sdp.kept is not None:
-        touched = sdp.cone.diagonal(sdp.A.adjoint((~sdp.kept).astype(sdp.b.dtype)))
-        slack = sdp.layout.per_piece(lambda group: group.slack)
-        idle = idle.map(lambda pad, t, s: pad | (s & (t != 0)), touched, slack)
-    elif not any(group.padding.any() for group in sdp.layout.groups):
-        return sdp
-    return dataclasses.replace(sdp, C=sdp.C + sdp.identity * idle, idle=idle * 1.0)
-
-
-def without_rounded_copies(sdp: Sdp, rounding: float) -> Sdp:
-    """Drop each row that repeats earlier ones, b included, up to the data's own rounding.
-
-    Solved as given, the difference between such rows would be one more, random, constraint.
-    """
-    A, B = sdp.A, sdp.B.densified().values
-    m, ridge = len(B), max((4 * rounding) ** 2, 100 * float(jnp.finfo(B.dtype).eps))
-    ones = jnp.ones_like(A.groups[0].row_squares()[0])
-    frame = sdp.cone.unit_frame(
-        sdp.identity.map(lambda C: jnp.zeros((*C.shape[:-1], len(ones)), B.dtype))
-    )
-    gram = summed(frame.schur(A, None), m, ones) + jnp.einsum("ik...,jk...->ij...", B, B)
-    eye = lanes.identity_like(gram)
-    factor = dense.cholesky(gram + ridge * eye)
-    # Row k of the inverse factor is the combination of rows up to k that is closest to zero.
-    combinations = factor.forward(jnp.broadcast_to(eye, (m, m, gram.shape[-1])))
-    squares = (combinations**2).sum(1)
-    mismatch = jnp.abs((combinations * sdp.b).sum(1))
-    copies = (ridge * squares > 0.5) & (mismatch <= 100 * rounding * jnp.sqrt(squares))
-    return dataclasses.replace(sdp, kept=~copies if sdp.kept is None else sdp.kept & ~copies)

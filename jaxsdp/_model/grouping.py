@@ -1,29 +1,22 @@
-"""Decide, from the structure alone, which blocks are stacked and which kernels they get."""
+"""Decide, from the structure alone, which pieces of the blocks are stacked together."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxsdp._model.kernels import is_small, split_by_kernel
 from jaxsdp._model.structure import Structure
 from jaxsdp._operators.sparse import Entries
 from jaxsdp._operators.vectors import VectorEntries
 
-_SMALL_ORDER, _SMALL_ROWS, _SMALL_NUMBERS = 16, 40, 2**13
-_LISTED_ROWS, _LISTED_ENTRIES = 72, 8
-_STACKED_ORDER = 32  # sparse blocks above it are solved one by one, unless there are many
-_MANY_BLOCKS = 6
-_STACKED_NUMBERS = 2**25
-_WASTED_NUMBERS = 2**20
 _DISTINCT_ORDERS = 4  # each costs a copy of the program, so more are padded to the sizes below
 _LADDER = np.array([1, 4, 8, 12, 20, 32, 48, 64])
 _VECTOR_LADDER = 4 ** np.arange(1, 16)
-_VECTOR_DENSITY = 0.1
 _VECTOR_CONES = "second-order", "exponential", "power"
 
 
@@ -76,19 +69,6 @@ class Group:
         return np.where(self.hermitian | (self.cone == "second-order"), 0.5, 1)
 
 
-def is_small(structure: Structure) -> bool:
-    """Whether plain loops over dense data beat both libraries and sparse kernels."""
-    orders = [block.order for block in structure.blocks if block.is_matrix]
-    order, rows = max(orders, default=1), structure.m + structure.free
-    if order > _SMALL_ORDER or rows > _LISTED_ROWS:
-        return False
-    # Thin rows on one main block cost little more than their Schur matrix's factor.
-    is_thin = len(structure.pattern.arrays[0]) <= _LISTED_ENTRIES * rows
-    if is_thin and 2 * order**2 >= structure.size and not any(b.dense for b in structure.blocks):
-        return True
-    return rows <= _SMALL_ROWS and rows * structure.size <= _SMALL_NUMBERS
-
-
 def _pieces(structure: Structure) -> _Pieces:
     parts = dict(structure.parts)
     orders, members = [], []
@@ -114,34 +94,6 @@ def _padded_orders(order: np.ndarray, ladder: np.ndarray) -> np.ndarray:
     tallest = np.zeros(len(ladder) + 1, int)
     np.maximum.at(tallest, rung, order)
     return np.where(small, tallest[rung], order)
-
-
-def _sparse_kernels(
-    chosen: np.ndarray, n: int, m: int, row_counts: np.ndarray, entry_counts: np.ndarray
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Split sparse matrices of order n by the number of rows that they meet."""
-    numbers = len(chosen) * n * n * row_counts[chosen].max()
-    few = len(chosen) <= _MANY_BLOCKS or numbers > _STACKED_NUMBERS
-    if len(chosen) == 1 or (n > _STACKED_ORDER and few):
-        for piece in chosen:
-            rows, entries = row_counts[piece], entry_counts[piece]
-            seen = rows if 2 * rows < m else m
-            full = 8 * entries >= seen * n * n or (n <= _STACKED_ORDER // 2 and entries > 2 * rows)
-            yield "densified" if full else "large", np.array([piece])
-        return
-    chosen = chosen[np.argsort(-row_counts[chosen], kind="stable")]
-    while len(chosen):
-        counts = row_counts[chosen]
-        # Scattering a number into the Schur matrix costs as much as about thirty in a product.
-        is_thin = entry_counts[chosen].max() < n * counts[0] / 2
-        if m * m * (n * n + 1) < counts[0] ** 2 * (n * n + 30) and not is_thin:
-            kernel, cost = "densified", m * m * n * n / 30
-        else:
-            kernel, cost = "stacked", counts[0] ** 2 * (1 + n * n / 30)
-        heavy = np.count_nonzero(2 * counts >= counts[0])
-        taken = heavy if (len(chosen) - heavy) * cost > _WASTED_NUMBERS else len(chosen)
-        yield kernel, np.sort(chosen[:taken])
-        chosen = chosen[taken:]
 
 
 def _unstacked(structure: Structure) -> Structure:
@@ -238,15 +190,8 @@ def groups(structure: Structure) -> tuple[Group, ...]:
         alike[key].append(index)
     result = []
     for (n, cone, is_dense), indices in alike.items():
-        chosen = np.array(indices)
-        if is_dense or is_small(structure):
-            kernels = [("dense" if is_dense else "densified", chosen)]
-        elif cone == "semidefinite":
-            kernels = list(_sparse_kernels(chosen, n, m, row_counts, entry_counts))
-        else:
-            # Dense, a few long columns would fill the Schur matrix of many rows.
-            full = entry_counts[chosen].sum() >= _VECTOR_DENSITY * m * n * len(chosen)
-            full &= 4 * n * len(chosen) >= m
-            kernels = [("densified" if full else "sparse", chosen)]
+        kernels = split_by_kernel(
+            structure, cone, is_dense, np.array(indices), n, row_counts, entry_counts
+        )
         result += [build(cone, kernel, part, n) for kernel, part in kernels]
     return tuple(result)

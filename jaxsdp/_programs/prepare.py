@@ -13,7 +13,7 @@ from jaxsdp._driver import start
 from jaxsdp._driver.driver import Driver
 from jaxsdp._driver.iteration import Iteration
 from jaxsdp._driver.monitor import Monitor
-from jaxsdp._model import equilibrate
+from jaxsdp._model import equilibrate, presolve
 from jaxsdp._model.assembly import assemble, is_valid, spread
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.equilibrate import Scales
@@ -37,13 +37,13 @@ def prepare(
     if (change := operands.change) is not None:
         user = dataclasses.replace(user, change=assemble(user.layout, change, None, lane_count))
     scales = known.scales if known else equilibrate.find_scales(user, operands.balance)
-    sdp = equilibrate.penalise_padding(equilibrate.scaled(user, scales))
+    sdp = presolve.penalise_padding(equilibrate.scaled(user, scales))
     is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
     may_repeat = is_rounded and task.structure.implied is None
     # The search for copies needs a dense matrix.
     if not may_repeat or newton_plan(task.structure).elimination:
         return user, sdp, Setup(scales, None)
-    kept = known.kept if known else equilibrate.without_rounded_copies(sdp, task.rounding).kept
+    kept = known.kept if known else presolve.without_rounded_copies(sdp, task.rounding).kept
     return user, dataclasses.replace(sdp, kept=kept), Setup(scales, kept)
 
 

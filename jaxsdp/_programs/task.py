@@ -17,7 +17,8 @@ from jaxsdp._linalg.dense import MIN_LANES
 from jaxsdp._model.assembly import Inputs
 from jaxsdp._model.budget import chunk_lanes, is_small_and_sparse
 from jaxsdp._model.coupling import newton_plan
-from jaxsdp._model.grouping import groups, is_small
+from jaxsdp._model.grouping import groups
+from jaxsdp._model.kernels import is_small
 from jaxsdp._model.structure import Structure
 from jaxsdp._runtime.function import BatchFunction, Spec
 from jaxsdp._runtime.operand import Operand

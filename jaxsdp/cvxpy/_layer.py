@@ -61,7 +61,7 @@ class CvxpyLayer:
         gp: The model is a geometric program.
         solver, verbose, canon_backend: As in CVXPYLayers. `solver` is ignored.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp
         >>> from jaxsdp.cvxpy import CvxpyLayer
         >>> X, C = cp.Variable((2, 2), PSD=True), cp.Parameter((2, 2))

@@ -54,7 +54,7 @@ class JaxSDP(ConicSolver):
     `polish` (on by default) and `precision`; or the like options of SCS, Clarabel and ECOS.
     `method` can be given only here. Variables and duals get their usual shapes, in float64.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp
         >>> from jaxsdp.cvxpy import JaxSDP
         >>> X = cp.Variable((2, 2), PSD=True)

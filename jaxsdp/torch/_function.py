@@ -88,7 +88,7 @@ def from_jax(f: Callable[..., Any]) -> Callable[..., Any]:
         f: A pure function. It is not compiled unless you give it to `jax.jit` first. The backward
             pass does not call it again; a derivative of that pass does.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from jaxsdp.torch import from_jax
         >>> least = lambda C: jaxsdp.solve(jaxsdp.Problem(C, np.eye(2)[None], np.ones(1))).value

@@ -18,7 +18,7 @@ class CvxpyLayer(torch.nn.Module):
     The arguments are those of `jaxsdp.cvxpy.CvxpyLayer`. It has no parameters or buffers, and
     follows the dtype and the device of the tensors that it is given.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp, torch
         >>> from jaxsdp.torch import CvxpyLayer
         >>> X, C = cp.Variable((2, 2), PSD=True), cp.Parameter((2, 2))
