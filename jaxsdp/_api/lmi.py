@@ -44,7 +44,8 @@ def solve_lmi(
 
     Args:
         c: Shape `(m,)`.
-        F0, F: In the forms of a `Problem`'s `C` and `A`.
+        F0: In the forms of a `Problem`'s `C`.
+        F: In the forms of its `A`.
         equalities: `(E, f)` of shapes `(k, m)` and `(k,)`.
         quadratic: `P`, positive semidefinite and of shape `(m, m)`. It and `E` may be sparse.
         **options: Those of `solve`. `initial` takes an earlier result of this function.

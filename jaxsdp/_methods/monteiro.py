@@ -29,7 +29,8 @@ class ShortStep(PathMethod):
     Args:
         rule: `"theory"` shrinks mu by `1 - delta / sqrt(n)`; `"practical"` as far as it can.
         direction: `"dual-hkm"`, which the proofs cover, `"hkm"` or `"nt"`.
-        gamma, delta: The constants of Theorem 4.1.
+        gamma: The radius of the neighbourhood in Theorem 4.1.
+        delta: Its other constant, which sets how far the gap falls at each step.
 
     Examples:
         >>> jaxsdp.ShortStep(rule="theory", direction="nt").name
@@ -92,7 +93,8 @@ class LongStep(PathMethod):
         rule: `"theory"` takes the step (37); `"longest"` is the rule (36), the longest that stays
             inside all the way; `"practical"` takes the longest that ends inside.
         direction: `"dual-hkm"`, which the proofs cover, `"hkm"` or `"nt"`.
-        sigma, gamma: In (0, 1).
+        sigma: The centring parameter, in (0, 1).
+        gamma: How far a product may lie below the mean, in (0, 1).
         Gamma: At least `gamma`. By default `(n - 1) gamma`, which never binds (Lemma 5.1).
 
     Examples:

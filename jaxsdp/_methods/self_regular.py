@@ -29,8 +29,8 @@ class SelfRegular(PathMethod):
         rho: In [0, 2]. 0 is the classical Nesterov-Todd direction.
         update: `"large"` sets `theta = 0.9` and `threshold = sqrt(n)`; `"small"` sets
             `theta = 1 / sqrt(n)` and `threshold = 1`.
-        theta, threshold: To override those. The target shrinks while the proximity is below
-            `threshold`, which is at least 1.
+        theta: To override that share by which the target shrinks.
+        threshold: At least 1. The target shrinks while the proximity is below it.
 
     Examples:
         >>> jaxsdp.SelfRegular(rho=1.0, update="small").name

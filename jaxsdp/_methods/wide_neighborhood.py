@@ -26,7 +26,9 @@ class WideNeighborhood(PathMethod):
             leave the least gap (4.10). `"practical"` takes all of the positive part, and as much
             of the negative one as stays inside.
         direction: `"nt"`, `"hkm"` or `"dual-hkm"`.
-        tau1, tau2, eta: The theory needs `tau1 < 4/9`, `tau2 >= 3/4 tau1` and `eta >= 1`.
+        tau1: The theory needs it below 4/9.
+        tau2: The theory needs at least `3/4 tau1`.
+        eta: The theory needs at least 1.
         tau: In [0, 1]. By default `tau1`, as the theory needs.
 
     Examples:

@@ -53,7 +53,9 @@ def traced(f: Callable[..., list[Array]], shapes: Sequence[Any]) -> tuple[Traced
         own = [x.update(dtype=jax.dtypes.canonicalize_dtype(x.dtype)) for x in shapes]
         closed = jax.make_jaxpr(lambda *args: f(*args))(*own)
     captured = [x.copy() if isinstance(x, np.ndarray) else x for x in closed.consts]
-    return Traced(_fingerprint(closed.jaxpr), closed.jaxpr), captured
+    # In newer JAX a jaxpr holds its constants, which must neither key the program nor outlive it.
+    jaxpr = ClosedJaxpr(closed.jaxpr, [None] * len(captured)).jaxpr
+    return Traced(_fingerprint(jaxpr), jaxpr), captured
 
 
 def _evaluated(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:

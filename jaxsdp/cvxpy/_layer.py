@@ -59,7 +59,9 @@ class CvxpyLayer:
         variables: What calls return. Entries of `constraint.dual_variables` may be among them.
         solver_args: The options that `JaxSDP` takes.
         gp: The model is a geometric program.
-        solver, verbose, canon_backend: As in CVXPYLayers. `solver` is ignored.
+        solver: Ignored.
+        verbose: As in CVXPYLayers.
+        canon_backend: As in CVXPYLayers.
 
     Examples:
         >>> import cvxpy as cp
