@@ -105,6 +105,25 @@ def test_eigenvalue_gaps_repeats_and_redundant_rows(costs, j, expected, second_r
     assert dX[0, j] == pytest.approx(expected, rel=1e-8) and trusted
 
 
+@pytest.mark.parametrize(
+    ("n", "options"), [(5, {"tol": 0.03}), (20, {"precision": "float32"})], ids=["loose", "refined"]
+)
+def test_a_solution_whose_attempt_ended_early_has_its_own_derivative(n, options, rng):
+    # The value is zero, so a solve in float32 goes on to resolve it, and stalls.
+    V, gaps = np.linalg.qr(rng.standard_normal((8, n, n))).Q, np.arange(n)
+    W = symmetric(rng.standard_normal((n, n))).astype(np.float32)
+
+    def loss(C):
+        s = solve(unit_trace(C), **options)
+        return (s.X.astype(W.dtype) * W).sum(), s.differentiable
+
+    found, trusted = jax.vmap(jax.grad(loss, has_aux=True))((V * gaps) @ V.mT)
+    least, others = V[..., :1], V[..., 1:]
+    exact = -2 * symmetric((others / gaps[1:]) @ others.mT @ W @ least @ least.mT)
+    np.testing.assert_allclose(found, exact, atol=1e-3)
+    assert trusted.all()
+
+
 def test_a_tie_is_finite_and_flagged():
     dX, (trusted, status) = along(np.diag([0.0, 0, 1, 2]), *TWICE, E(4, 0, 1))
     assert status == Status.OPTIMAL and np.isfinite(dX).all() and not trusted

@@ -173,7 +173,9 @@ class Review:
     def _polished(self, move: bool) -> tuple[Candidate, Polish, Array]:
         """The better of the two points, and where a polish that was tried did not converge."""
         sdp, no = self.sdp, jnp.zeros_like(self.ended)
-        usable = self.ended & ~self.is_ray & (self.attempt.best.score <= INACCURATE_TOL)
+        # Whatever may be reported as solved needs its derivative, whether or not it met its goal.
+        score = jnp.minimum(self.attempt.best.score, self.interior.score)
+        usable = self.ended & ~self.is_ray & (score <= jnp.maximum(self.tol, INACCURATE_TOL))
         misfit = usable & self.off_scale
         scales = self._seldom(misfit, lambda: self.sizes.scales(no, 1), self.goal.scales)
         first = select(usable, scales.apply(sdp.cone, self.point), start.cold(sdp))
