@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 UNOPTIMISED = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
     "XLA_FLAGS": _FLAGS if jax.__version_info__ < (0, 11) else "",
 }
 
@@ -58,9 +59,15 @@ def assert_proves(problem, solution, status):
 
 def assert_same_derivatives(found, exact, points, second_order=False):
     def derivatives(f):
-        first = [f, jax.jacfwd(f), jax.jacrev(f)]
-        every = first + [jax.hessian(lambda x: jnp.sin(f(x)).sum())] * second_order
-        return jax.jit(jax.vmap(lambda x: [g(x) for g in every]))(points)
+        # One solve serves both modes and both orders, since each copy of it takes long to compile.
+        def first(x):
+            y, push = jax.linearize(f, x)
+            pull = jax.linear_transpose(push, x)
+            forward, (backward,) = jax.vmap(push)(jnp.eye(len(x))), jax.vmap(pull)(jnp.eye(len(y)))
+            return jnp.cos(y) @ backward, [y, forward, backward]
+
+        every = jax.jacfwd(first, has_aux=True) if second_order else first
+        return jax.tree.leaves(jax.jit(jax.vmap(every))(points))
 
     for x, expected in zip(derivatives(found), derivatives(exact), strict=True):
         np.testing.assert_allclose(x, expected, atol=1e-8)
