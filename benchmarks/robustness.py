@@ -89,7 +89,6 @@ def trials(count: int, mixed: int, scaled: int) -> Iterator[tuple[str, int, str]
             p = make(seed, 10.0 ** (seed % 25 - 12))
             yield kind, seed, native_verdict(p)
             yield f"{kind}, CVXPY", seed, cvxpy_verdict(p, dual=seed % 2 == 1)
-        jax.clear_caches()
 
 
 def main() -> None:
