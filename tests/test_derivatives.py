@@ -12,6 +12,7 @@ from jax.test_util import check_grads
 from benchmarks.checks import inner, linearised
 from benchmarks.problems import Shape, family, planted, symmetric
 from jaxsdp import Problem, Status, solve
+from jaxsdp._cones.product import Product
 
 
 def outputs(C, A, b):
@@ -122,6 +123,19 @@ def test_a_solution_whose_attempt_ended_early_has_its_own_derivative(n, options,
     exact = -2 * symmetric((others / gaps[1:]) @ others.mT @ W @ least @ least.mT)
     np.testing.assert_allclose(found, exact, atol=1e-3)
     assert trusted.all()
+
+
+def test_only_a_derivative_pays_for_the_smoothed_linearisation(monkeypatch):
+    traced, smoothed = [], Product.smoothed
+    monkeypatch.setattr(Product, "smoothed", lambda *args: traced.append(1) or smoothed(*args))
+
+    def corner(C):
+        return solve(unit_trace(C), polish=True, max_iter=37).X[0, 1]
+
+    jax.jit(corner).lower(np.eye(2))
+    assert not traced
+    jax.jit(jax.grad(corner)).lower(np.eye(2))
+    assert traced
 
 
 def test_a_tie_is_finite_and_flagged():

@@ -62,6 +62,11 @@ def blank_linearisation(sdp: Sdp) -> Linearisation:
     )
 
 
+class Purpose(NamedTuple):
+    moves: bool  # the point is polished, and not only linearised
+    differentiates: bool  # a derivative will use the last linearisation
+
+
 class Polished(NamedTuple):
     point: Point
     linearisation: Linearisation
@@ -99,10 +104,10 @@ def _test_direction(sdp: Sdp, kinks: Blocks, point: Point) -> Residuals:
     return select(kinks.sum() > 0, own, generic)
 
 
-def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
-    """Polish `start`, whose tau is 1, in the active lanes. Without `move`, only linearise it."""
+def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose) -> Polished:
+    """Polish `start`, whose tau is 1, in the active lanes."""
     eps, cone, mu = float(jnp.finfo(sdp.b.dtype).eps), sdp.cone, sdp.centre
-    tiny_mu = start.X.inner(start.S) / sdp.cone.degree if move else None
+    tiny_mu = start.X.inner(start.S) / sdp.cone.degree if all(purpose) else None
 
     # A step costs up to `rank` Schur matrices, so a large block gets less patience.
     overshoot = 1e6 if cone.rank <= _CHEAP_RANK else 1e3
@@ -121,14 +126,15 @@ def polish(sdp: Sdp, start: Point, active: Array, move: bool) -> Polished:
         # Newton's first steps may overshoot; once close, no gain means that rounding has won.
         stuck = (size > 0.8 * state.least) & (size < 1e4 * rounding)
         futile = stuck | ~(size < overshoot * state.least)
-        active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & move
+        active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & purpose.moves
         best, least = select(state.active & improved, (trial, size), (state.best, state.least))
         at_best = ~active & (~state.active | improved)
 
-        # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none.
+        # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none,
+        # but its Schur matrix costs as much as one of full rank, so it is made only if it is used.
         exact = size <= 1e4 * rounding
         if tiny_mu is not None:
-            x, s = cone.smoothed(x, s, mu, jnp.where(active | exact, 0, tiny_mu))
+            x, s = cone.smoothed(x, s, mu, jnp.where(at_best & ~exact, tiny_mu, 0))
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
         M = linearisation.system(sdp).scaling.schur(sdp.A)
         linearisation = linearisation._replace(

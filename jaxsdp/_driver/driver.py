@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._derivative.polish import Purpose
 from jaxsdp._driver import report, start
 from jaxsdp._driver.iteration import Attempt, Goal, Iteration
 from jaxsdp._driver.monitor import Weights, figures
@@ -62,8 +63,7 @@ class Driver:
     tol: Array
     initial: Point | None
     history: int  # how many iterates to record
-    linearise: bool  # factor the optimality conditions at the end
-    move: bool  # and polish the point with them
+    purpose: Purpose  # of factoring the optimality conditions at the end, if there is any
 
     def init(self) -> State:
         sdp, valid, cold = self.iteration.sdp, self.valid, self.initial is None
@@ -81,7 +81,7 @@ class Driver:
             valid,
             no,
             Tried.nothing(valid, warm=not cold),
-            Record.blank(sdp, self.linearise),
+            Record.blank(sdp, any(self.purpose)),
             no,
         )
 
@@ -142,7 +142,7 @@ class Driver:
         return Review(monitor, self.tol, state.attempt, state.goal, ended, refined, is_usual)
 
     def verdict(self, state: State, review: Review) -> Verdict:
-        record, found = review.recorded(state.record, state.tests_ray, self.move)
+        record, found = review.recorded(state.record, state.tests_ray, self.purpose)
         settled = record.is_proven | (state.tests_ray & record.is_unrefuted)
         undecided = review.ended & ~settled & (state.attempt.iterations < self.iteration.max_iter)
         chosen = unfused(next_attempt, found, state.tried, self.tol, undecided)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._derivative.polish import Linearisation, blank_linearisation, polish
+from jaxsdp._derivative.polish import Linearisation, Purpose, blank_linearisation, polish
 from jaxsdp._driver import rays, start
 from jaxsdp._driver.iteration import Attempt, Goal
 from jaxsdp._driver.monitor import (
@@ -170,7 +170,7 @@ class Review:
         error = rays.own_error(self.sdp, self.point, self.goal.scales, of_dual)
         return Ray(self.point, of_dual, error, came_back)
 
-    def _polished(self, move: bool) -> tuple[Candidate, Polish, Array]:
+    def _polished(self, purpose: Purpose) -> tuple[Candidate, Polish, Array]:
         """The better of the two points, and where a polish that was tried did not converge."""
         sdp, no = self.sdp, jnp.zeros_like(self.ended)
         # Whatever may be reported as solved needs its derivative, whether or not it met its goal.
@@ -179,20 +179,19 @@ class Review:
         misfit = usable & self.off_scale
         scales = self._seldom(misfit, lambda: self.sizes.scales(no, 1), self.goal.scales)
         first = select(usable, scales.apply(sdp.cone, self.point), start.cold(sdp))
-        outcome = polish(rescaled(sdp, scales), first, usable, move)
-        moved, solution = usable & move, self.interior
-        if move:
+        outcome = polish(rescaled(sdp, scales), first, usable, purpose)
+        moved, solution = usable & purpose.moves, self.interior
+        if purpose.moves:
             rival, _ = self._judged(scales.restore(sdp.cone, outcome.point))
             solution = select_once(moved & (rival.error <= solution.error), rival, solution)
         kept = Polish(outcome.linearisation, scales, moved & outcome.converged & outcome.regular)
         return solution, kept, moved & ~outcome.converged
 
-    def recorded(self, old: Record, tests_ray: Array, move: bool) -> tuple[Record, Findings]:
-        """`move` says whether a polish may move the point, or only linearise it."""
+    def recorded(self, old: Record, tests_ray: Array, purpose: Purpose) -> tuple[Record, Findings]:
         tol, best = self.tol, self.attempt.best
         solution, kept, unpolished = self.interior, None, jnp.zeros_like(self.ended)
-        if old.polish is not None:
-            solution, kept, unpolished = self._polished(move)
+        if any(purpose):
+            solution, kept, unpolished = self._polished(purpose)
         # A refined point knows more of the value than one that could not tell it from zero.
         error = jnp.where(self.refined & (solution.score <= tol), solution.score, solution.error)
         better = self.ended & (error <= jnp.maximum(old.solution.error, tol))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._derivative.polish import Purpose
 from jaxsdp._driver import start
 from jaxsdp._driver.driver import Driver
 from jaxsdp._driver.iteration import Iteration
@@ -51,7 +52,7 @@ def driver_for(
     task: Task,
     operands: Operands,
     lane_count: int,
-    linearise: bool,
+    differentiates: bool,
     max_unfinished: Array | int = 0,
     known: Setup | None = None,
 ) -> tuple[Driver, Sdp, Setup]:
@@ -71,7 +72,6 @@ def driver_for(
         spread(operands.tol, lane_count),
         initial,
         task.history,
-        linearise,
-        move=task.polish is not False,
+        Purpose(differentiates if task.polish is None else task.polish, differentiates),
     )
     return driver, user, setup

@@ -46,8 +46,9 @@ class Solve(Program, Interruptible, InStages):
 
     def run_until(self, max_unfinished: Array, *leaves: Array) -> list[Array]:
         task, size = self.task, batch_size(leaves)
-        linearise = self.keep_state or bool(task.polish)
-        driver, user, setup = driver_for(task, task.read(leaves), size, linearise, max_unfinished)
+        driver, user, setup = driver_for(
+            task, task.read(leaves), size, self.keep_state, max_unfinished
+        )
         result = driver.solve()
         results = outputs(task, driver, user, setup.scales, result, self.keep_state)
         return [*results, result.unfinished]

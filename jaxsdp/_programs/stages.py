@@ -53,7 +53,7 @@ class Stages:
         return self.keep_state or bool(self.task.polish)
 
     def _driver(self, leaves: list[Array], known: Setup | None) -> tuple[Driver, Sdp, Setup]:
-        return driver_for(self.task, self.task.read(leaves), 1, self._linearises, known=known)
+        return driver_for(self.task, self.task.read(leaves), 1, self.keep_state, known=known)
 
     def begin(self, leaves: list[Array]) -> tuple[Setup, State]:
         driver, _, setup = self._driver(leaves, None)

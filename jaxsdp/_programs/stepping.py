@@ -24,7 +24,7 @@ from jaxsdp._runtime.target import own_settings
 
 
 def _driver(task: Task, leaves: Sequence[Array], lane_count: int) -> Any:
-    return driver_for(task, task.read(leaves), lane_count, bool(task.polish))
+    return driver_for(task, task.read(leaves), lane_count, differentiates=False)
 
 
 @functools.lru_cache(maxsize=64)
