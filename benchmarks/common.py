@@ -63,7 +63,7 @@ def timed(
     while lone and (len(times) < 2 or sum(times) - max(times) < _SETTLING):
         times.append(once(run)[1])
     times = []
-    while sum(times) < seconds:
+    while sum(times) < seconds or (lone and len(times) < 2):  # one may yet stop to compile
         result = None  # or two results would be in memory at once
         result, taken = once(run)
         times.append(taken)
