@@ -190,6 +190,13 @@ def batch_errors(C: Any, A: Any, b: Any, X: Any, y: Any, S: Any) -> np.ndarray:
     return flat_errors(lambda flat: [flat.reshape(shape)], C, A, b, 0, X, y, S)
 
 
+def least_projector_gradient(values: Any, V: Any, W: Any) -> np.ndarray:
+    """Of <W, X> in C = V diag(values) V', where X projects on its first, least, eigenvector."""
+    least, others = V[..., :1], V[..., 1:]
+    half = (others / (values[0] - values[1:])) @ others.mT @ W @ least @ least.mT
+    return half + half.mT
+
+
 def linearised(
     C: list[Any], A: list[Any], X: list[Any], S: list[Any], solver: Any = np.linalg.solve
 ) -> Any:

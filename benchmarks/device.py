@@ -42,8 +42,7 @@ def eigenvector(n: int, batch: int, precision: str) -> dict[str, Any]:
         return (s.X * W).sum(), s
 
     gradient, s = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(C)
-    least, others = V[..., :1], V[..., 1:]
-    exact = -2 * symmetric((others / gaps[1:]) @ others.mT @ W @ least @ least.mT)
+    exact = checks.least_projector_gradient(gaps, V, W)
     return {
         "error": float(checks.batch_errors(C, A, b, s.X, s.y, s.S).max()),
         "gradient": float(np.abs(gradient - exact).max() / np.abs(exact).max()),

@@ -71,6 +71,8 @@ def assert_same_derivatives(found, exact, points, second_order=False):
 
     for x, expected in zip(derivatives(found), derivatives(exact), strict=True):
         np.testing.assert_allclose(x, expected, atol=1e-8)
+    # Without a derivative, a solve is another program.
+    np.testing.assert_allclose(*(jax.jit(jax.vmap(f))(points) for f in (found, exact)), atol=1e-8)
 
 
 def python(*args, timeout=240, variables=None, **options):

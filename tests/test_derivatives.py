@@ -9,7 +9,7 @@ from helpers import E, assert_solves, diagonal_rows, unit_trace
 from jax.experimental.sparse import BCOO
 from jax.test_util import check_grads
 
-from benchmarks.checks import inner, linearised
+from benchmarks.checks import inner, least_projector_gradient, linearised
 from benchmarks.problems import Shape, family, planted, symmetric
 from jaxsdp import Problem, Status, solve
 from jaxsdp._cones.product import Product
@@ -119,9 +119,7 @@ def test_a_solution_whose_attempt_ended_early_has_its_own_derivative(n, options,
         return (s.X.astype(W.dtype) * W).sum(), s.differentiable
 
     found, trusted = jax.vmap(jax.grad(loss, has_aux=True))((V * gaps) @ V.mT)
-    least, others = V[..., :1], V[..., 1:]
-    exact = -2 * symmetric((others / gaps[1:]) @ others.mT @ W @ least @ least.mT)
-    np.testing.assert_allclose(found, exact, atol=1e-3)
+    np.testing.assert_allclose(found, least_projector_gradient(gaps, V, W), atol=1e-3)
     assert trusted.all()
 
 
@@ -129,7 +127,7 @@ def test_only_a_derivative_pays_for_the_smoothed_linearisation(monkeypatch):
     traced, smoothed = [], Product.smoothed
     monkeypatch.setattr(Product, "smoothed", lambda *args: traced.append(1) or smoothed(*args))
 
-    def corner(C):
+    def corner(C):  # no other test has this limit, so the solve is traced here
         return solve(unit_trace(C), polish=True, max_iter=37).X[0, 1]
 
     jax.jit(corner).lower(np.eye(2))

@@ -66,6 +66,15 @@ class Purpose(NamedTuple):
     moves: bool  # the point is polished, and not only linearised
     differentiates: bool  # a derivative will use the last linearisation
 
+    @property
+    def linearises(self) -> bool:
+        return self.moves or self.differentiates
+
+    @property
+    def may_smooth(self) -> bool:
+        """A derivative needs a stand-in if the polish fails."""
+        return self.moves and self.differentiates
+
 
 class Polished(NamedTuple):
     point: Point
@@ -107,7 +116,7 @@ def _test_direction(sdp: Sdp, kinks: Blocks, point: Point) -> Residuals:
 def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose) -> Polished:
     """Polish `start`, whose tau is 1, in the active lanes."""
     eps, cone, mu = float(jnp.finfo(sdp.b.dtype).eps), sdp.cone, sdp.centre
-    tiny_mu = start.X.inner(start.S) / sdp.cone.degree if all(purpose) else None
+    tiny_mu = start.X.inner(start.S) / sdp.cone.degree if purpose.may_smooth else None
 
     # A step costs up to `rank` Schur matrices, so a large block gets less patience.
     overshoot = 1e6 if cone.rank <= _CHEAP_RANK else 1e3

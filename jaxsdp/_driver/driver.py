@@ -81,7 +81,7 @@ class Driver:
             valid,
             no,
             Tried.nothing(valid, warm=not cold),
-            Record.blank(sdp, any(self.purpose)),
+            Record.blank(sdp, self.purpose.linearises),
             no,
         )
 

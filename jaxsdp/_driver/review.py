@@ -190,7 +190,7 @@ class Review:
     def recorded(self, old: Record, tests_ray: Array, purpose: Purpose) -> tuple[Record, Findings]:
         tol, best = self.tol, self.attempt.best
         solution, kept, unpolished = self.interior, None, jnp.zeros_like(self.ended)
-        if any(purpose):
+        if purpose.linearises:
             solution, kept, unpolished = self._polished(purpose)
         # A refined point knows more of the value than one that could not tell it from zero.
         error = jnp.where(self.refined & (solution.score <= tol), solution.score, solution.error)

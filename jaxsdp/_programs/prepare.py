@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._derivative.polish import Purpose
 from jaxsdp._driver import start
 from jaxsdp._driver.driver import Driver
 from jaxsdp._driver.iteration import Iteration
@@ -72,6 +71,6 @@ def driver_for(
         spread(operands.tol, lane_count),
         initial,
         task.history,
-        Purpose(differentiates if task.polish is None else task.polish, differentiates),
+        task.purpose(differentiates),
     )
     return driver, user, setup

@@ -48,10 +48,6 @@ class Stages:
     task: Task
     keep_state: bool
 
-    @property
-    def _linearises(self) -> bool:
-        return self.keep_state or bool(self.task.polish)
-
     def _driver(self, leaves: list[Array], known: Setup | None) -> tuple[Driver, Sdp, Setup]:
         return driver_for(self.task, self.task.read(leaves), 1, self.keep_state, known=known)
 
@@ -93,10 +89,11 @@ class Stages:
 
     def solve(self, compiled: Callable[..., Any], leaves: list[Any], table: Table | None) -> Any:
         """See `InStages.in_stages`."""
+        linearises = self.task.purpose(self.keep_state).linearises
 
         def program(stage: Any, shapes: Callable[[], Any], **flags: bool) -> Any:
             name = "-".join([stage.__name__, *(flag for flag, on in flags.items() if on)])
-            factors = stage == self.iterate or (stage == self.review and self._linearises)
+            factors = stage == self.iterate or (stage == self.review and linearises)
             return compiled(name, functools.partial(stage, **flags), shapes, factors)
 
         begin = program(self.begin, tuple)

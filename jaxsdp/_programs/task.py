@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._derivative.polish import Purpose
 from jaxsdp._driver.method import Method
 from jaxsdp._driver.report import Table
 from jaxsdp._linalg.dense import MIN_LANES
@@ -68,6 +69,10 @@ class Task:
     result_dtype: np.dtype
     rounding: float  # of the constraint data
     iteration_time: float  # seconds; it is kept here since it takes tracing to find
+
+    def purpose(self, differentiates: bool) -> Purpose:
+        """By default a solve is polished only for its derivative."""
+        return Purpose(differentiates if self.polish is None else self.polish, differentiates)
 
     def read(self, leaves: Sequence[Array]) -> Operands:
         """The operands in the working precision, with the batch axis last."""
