@@ -220,3 +220,12 @@ def test_a_worst_case_model_whose_solutions_are_unbounded(mu):
     model = cp.Problem(cp.Maximize(f[2] - f[3]), rows)
     assert model.solve(JaxSDP()) == pytest.approx(((1 - mu) / (1 + mu)) ** 4, abs=1e-7)
     assert model.status == cp.OPTIMAL
+
+
+def test_float32_parameters_beside_x64_give_float64_in_either_form():
+    X, t, C = cp.Variable((2, 2), PSD=True), cp.Variable(), cp.Parameter((2, 2))
+    primal = cp.Problem(cp.Minimize(cp.trace(C @ X) + t), [cp.trace(X) == 1, X[0, 1] == 2 * t])
+    dual = cp.Problem(cp.Maximize(t), [C >> t * np.eye(2)])
+    for model in (primal, dual):
+        (found,) = jax.eval_shape(CvxpyLayer(model, [C], [t]), np.eye(2, dtype=np.float32))
+        assert found.dtype == np.float64

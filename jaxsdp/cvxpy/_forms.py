@@ -225,7 +225,7 @@ class Primal(Form):
 
     def read(self, v: Values, s: Solution) -> tuple[Array, Array, Array]:
         (_, At, P), pivot = self._maps(v), self.pivot
-        free = self._completed(v, jnp.zeros(self.n, v.b.dtype).at[self.free].add(s.u), 0.0)
+        free = self._completed(v, jnp.zeros(self.n, s.u.dtype).at[self.free].add(s.u), 0.0)
         x = self._from_cones(v, self.coordinates(s.X) - v.b, v.b) + free
         g = jnp.where(s.status == Status.PRIMAL_INFEASIBLE, 0, v.c[:-1] + P(x))
         z = self._defining_duals(v, g).at[self.equations].add(-s.y)
