@@ -136,7 +136,7 @@ def test_repeated_solves_are_optimised_once_and_stay_so(folder, monkeypatch):
 
 
 def test_stages_visit_the_points_of_one_program(capsys, monkeypatch):
-    monkeypatch.setattr(stages, "_SLICE", 0)
+    monkeypatch.setattr(stages, "_PRINTED_SLICE", 0)
     # The solution is far larger than the start, so there is a restart.
     A = np.array([[[1.0, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
     problem = Problem(np.diag([0, 1.0]), A, np.array([1e-3, 1]))

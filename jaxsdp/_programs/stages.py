@@ -28,7 +28,9 @@ from jaxsdp._programs.task import Task
 from jaxsdp._runtime.compiler import solving_time
 
 _RING = 64  # rows of the table
-_SLICE = 0.5  # seconds between two returns to Python
+# Seconds between two returns to Python. Each call maps its working memory afresh, which can cost
+# half an iteration. Ctrl-C ends the wait at once, but the call runs on to its end.
+_SLICE, _PRINTED_SLICE = 3.0, 1.0
 
 
 class _News(NamedTuple):
@@ -104,9 +106,10 @@ class Stages:
         )
         review = program(self.review, lambda: begin.shapes, is_usual=True)
         (setup, state), done, pace = begin(leaves), 0, 1 / max(self.task.iteration_time, 1e-4)
+        seconds, most = (_PRINTED_SLICE, _RING - 1) if table else (_SLICE, 10**6)
         while True:
             first, began = done, solving_time()
-            count = max(min(int(_SLICE * pace), _RING - 1 if table else 10**6), 1)
+            count = max(min(int(seconds * pace), most), 1)
             attempt, news = iterate(leaves, setup, *state[:2], np.int32(first + count))
             state, (done, is_busy) = state._replace(attempt=attempt), news.flags.tolist()
             if table:
