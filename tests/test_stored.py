@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from helpers import ROOT, assert_solves, python
@@ -47,3 +48,33 @@ def test_methods(stored):
         jaxsdp.DikinNewton(rule="theory"),
         jaxsdp.TargetFollowing(variant="large-update"),
     ]
+
+
+def version_2(part=""):
+    return pickle.loads((ROOT / f"tests/data/version_2{part}.pickle").read_bytes())
+
+
+def test_version_2_problems_and_results():
+    stored = version_2()
+    assert_solves(stored["cones"], stored["solution"], 5 + np.e - 6)
+    assert stored["lmi"].x == pytest.approx(3) and stored["lmi"].solution.differentiable
+    assert jax.tree.map(np.asarray, stored["lmi"]).value == pytest.approx(3)
+
+
+def test_version_2_layers():
+    pytest.importorskip("cvxpy")
+    stored, c = version_2("_cvxpy"), np.array([3.0, 4])
+    assert stored["info"].differentiable and stored["solver"] == jaxsdp.cvxpy.JaxSDP(tol=1e-9)
+    (x, multiplier), info = stored["projection"].with_info(np.array([0.5, 0.7, -1]))
+    assert info.differentiable and np.append(x, multiplier) == pytest.approx([0.4, 0.6, 0, 0.2])
+    X, x, p, g = stored["every cone"](np.array([[0, 1j], [-1j, 0]]), c)
+    np.testing.assert_allclose(X, np.array([[1, -1j], [1j, 1]]) / 2, atol=1e-7)
+    np.testing.assert_allclose([x, p], [c / 5, np.exp(c) / np.exp(c).sum()], atol=1e-7)
+    assert g[2] == pytest.approx(3**0.25 * 4**0.75)
+    assert stored["geometric"](4.0)[0] == pytest.approx(2)
+
+
+def test_version_2_torch_layer():
+    torch = pytest.importorskip("torch")
+    x, _ = version_2("_torch")["projection"](torch.tensor([0.5, 0.7, -1], dtype=torch.float64))
+    assert x.tolist() == pytest.approx([0.4, 0.6, 0])
