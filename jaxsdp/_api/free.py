@@ -27,15 +27,22 @@ class Entries(NamedTuple):
         return Sparse(self.values, Frozen(self.row, self.column), shape, False)
 
 
+class Ties(NamedTuple):
+    """The last free variables stand for `roots` times the multipliers of `rows`."""
+
+    rows: np.ndarray
+    roots: Any
+
+
 def _joined(*arrays: Any) -> Any:
     return (jnp if any(isinstance(x, jax.Array) for x in arrays) else np).concatenate(arrays)
 
 
-def with_dual_quadratic(c: Any, B: Entries, P: Entries, m: int) -> tuple[Any, Sparse, Sparse]:
+def with_dual_quadratic(c: Any, B: Entries, P: Entries, m: int) -> tuple[Any, Ties]:
     """`free=(c, B)`, extended so that the dual objective loses y'P y / 2.
 
-    Each y_i that P touches gets one more free variable w_i. With D as the root of P's diagonal,
-    their columns are P inv(D) and their own term is inv(D) P inv(D), so that w = D y.
+    Each y_i that P touches gets one more free variable w_i. With D near the root of P's
+    diagonal, their columns are P inv(D) and their own term is inv(D) P inv(D), so that w = D y.
     """
     xp, k = jnp if isinstance(P.values, jax.Array) else np, len(c)
     touched = np.union1d(P.row, P.column)
@@ -53,8 +60,11 @@ def with_dual_quadratic(c: Any, B: Entries, P: Entries, m: int) -> tuple[Any, Sp
 
     values, on = sums(halves, place, len(keys)), np.flatnonzero(i == j).astype(np.int32)
     diagonal = sums(values[on], i[on], len(touched))
-    root = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+    # Powers of two round nothing. Any constants would do, so no derivative goes through them.
+    diagonal = diagonal if xp is np else jax.lax.stop_gradient(diagonal)
+    root = xp.ldexp(xp.ones_like(diagonal), xp.frexp(xp.maximum(diagonal, 0))[1] // 2)
     columns = values / root[j.astype(np.int32)]
     B = Entries(np.append(B.row, row), np.append(B.column, k + j), _joined(B.values, columns))
     own, size = Entries(k + i, k + j, columns / root[i.astype(np.int32)]), k + len(touched)
-    return _joined(c, np.zeros(len(touched), c.dtype)), B.sparse(m, size), own.sparse(size, size)
+    free = _joined(c, np.zeros(len(touched), c.dtype)), B.sparse(m, size), own.sparse(size, size)
+    return free, Ties(touched, root)

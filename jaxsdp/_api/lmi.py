@@ -11,10 +11,12 @@ from jax import Array
 
 from jaxsdp._api import checks
 from jaxsdp._api.free import Entries, with_dual_quadratic
+from jaxsdp._api.origin import Origin
+from jaxsdp._api.plan import run
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution, exportable, figure_text, status_text
-from jaxsdp._api.solve import solve
 from jaxsdp._api.sparse import Sparse, frozen
+from jaxsdp._driver.report import Table
 from jaxsdp._driver.status import with_sides_swapped
 
 
@@ -30,6 +32,7 @@ class LmiSolution:
     Z: Any
     nu: Array
     solution: Solution
+    differentiable: Array | bool = False
 
     def __repr__(self) -> str:
         return (
@@ -52,7 +55,8 @@ def solve_lmi(
 
     Returns:
         A pytree with `x` `(m,)`, `value` and `status`; the multipliers `Z` (like `F0`) and `nu`
-        `(k,)`, for which `(c + P x)_i - <F_i, Z> + (E'nu)_i = 0`; and the underlying `solution`.
+        `(k,)`, for which `(c + P x)_i - <F_i, Z> + (E'nu)_i = 0`; `differentiable`, which is true if
+        `x` was polished and has a derivative; and the underlying `solution`.
 
     Examples:
         >>> result = jaxsdp.solve_lmi(np.ones(1), -np.diag([1.0, 3.0]), np.eye(2)[None])
@@ -73,14 +77,22 @@ def solve_lmi(
     free: Any = (
         (cost, B.sparse(len(c), len(f)) if isinstance(E, Sparse) else E.T) if len(f) else None
     )
+    ties = None
     if quadratic is not None:
         P = Entries.of(checks.convex(frozen(quadratic), len(c), "quadratic"))
         with jax.numpy_dtype_promotion("standard"):
-            free = with_dual_quadratic(cost, B, P, len(c))
+            free, ties = with_dual_quadratic(cost, B, P, len(c))
     if isinstance(options.get("initial"), LmiSolution):
         options["initial"] = options["initial"].solution
+    generic = np.random.default_rng(0).uniform(1, 2, len(c))
+    origin = Origin(watched=(None, generic, np.zeros(0)), ties=ties)
+    method, table = (
+        options.pop("method", "mehrotra"),
+        Table() if options.pop("verbose", 0) else None,
+    )
     try:
-        s = solve(Problem(F0, F, c, free=free), **options)
+        s, smooth = run(Problem(F0, F, c, free=free), method, table=table, origin=origin, **options)
     except ValueError as error:
         raise ValueError(f"{error} (In solve_lmi, C is F0, A is F and b is c.)") from None
-    return LmiSolution(-s.y, -s.dual_value, with_sides_swapped(s.status), s.X, -s.u[: len(f)], s)
+    status = with_sides_swapped(s.status)
+    return LmiSolution(-s.y, -s.dual_value, status, s.X, -s.u[: len(f)], s, smooth)

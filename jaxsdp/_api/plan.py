@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxsdp._api import checks
 from jaxsdp._api.checks import Checked
-from jaxsdp._api.precision import Precision, precision_of
+from jaxsdp._api.origin import DIRECT, Origin
+from jaxsdp._api.precision import SINGLE, Precision, precision_of
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.redundancy import implied_rows
 from jaxsdp._api.solution import Solution
@@ -29,12 +30,12 @@ from jaxsdp._methods.registry import resolve
 from jaxsdp._model import budget, real_form
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.layout import Layout
-from jaxsdp._model.structure import Structure
+from jaxsdp._model.structure import Frozen, Structure
 from jaxsdp._programs.balance import known_balance
 from jaxsdp._programs.solve import Solve
 from jaxsdp._programs.task import Operands, PrimalDual, SolveInfo, Task
 from jaxsdp._runtime.compiler import compiling
-from jaxsdp._runtime.concrete import concrete
+from jaxsdp._runtime.concrete import chosen_device, concrete
 from jaxsdp._runtime.primitive import call
 
 _RECORDED = 2000  # a theorem's bound can be millions
@@ -100,12 +101,19 @@ def _initial(initial: Any, p: Checked, structure: Structure, precision: Precisio
     return tuple(map(precision.operand, ([*X, np.zeros(len(z))], [y, -z, spare], [*S, z], [u])))
 
 
-def _solution(results: list[Any], structure: Structure, tree: Any) -> Solution:
+def _watched(given: Any, structure: Structure, precision: Precision) -> Any:
+    X, y, u = given
+    X = [np.zeros(structure.size)] if X is None else [x.reshape(-1) for x in X]
+    y, u = ([x, np.zeros(size - len(x))] for x, size in ((y, structure.m), (u, structure.free)))
+    return tuple(map(precision.operand, (X, y, u)))
+
+
+def _solution(results: list[Any], structure: Structure, tree: Any) -> tuple[Solution, Any]:
     results = [x[0] for x in results]
     first, second = len(PrimalDual._fields), len(PrimalDual._fields) + len(SolveInfo._fields)
     answer, verdict = PrimalDual(*results[:first]), SolveInfo(*results[first:second])
     m, blocks = structure.equations, structure.user_blocks
-    return Solution(
+    solution = Solution(
         tree.unflatten(real_form.split(answer.X, blocks, dual=False)),
         answer.y[:m],
         tree.unflatten(real_form.split(answer.S, blocks, dual=True)),
@@ -113,9 +121,10 @@ def _solution(results: list[Any], structure: Structure, tree: Any) -> Solution:
         answer.u,
         answer.value,
         answer.dual_value,
-        *verdict,
+        *verdict[:-1],
         History(*results[second:]) if results[second:] else None,
     )
+    return solution, verdict.watched
 
 
 # Under `vmap` or `grad` outside `jit`, each slice would be a call of its own.
@@ -126,20 +135,22 @@ class Plan(NamedTuple):
     function: Solve
     operands: list[Any]
     tree: Any  # of the blocks
+    device: Any  # that the user has put the data on, if any
 
-    def solution(self, results: list[Any]) -> Solution:
+    def solution(self, results: list[Any]) -> tuple[Solution, Any]:
+        """And whether the outputs that its origin watches have a derivative."""
         known, static = list(map(concrete, results)), (self.function.task.structure, self.tree)
         with jax.numpy_dtype_promotion("standard"):
             if any(x is None for x in known):
                 return _traced_solution(results, *static)
             # On the host, since thousands of device slices would take seconds.
-            return jax.device_put(_solution(known, *static))
+            return jax.device_put(_solution(known, *static), self.device)
 
 
-def run(problem: Problem, method: str | Method, **options: Any) -> Solution:
+def run(problem: Problem, method: str | Method, **options: Any) -> tuple[Solution, Any]:
     """Plan and solve. If a history proves too short, and that can be known, solve again."""
     planned = plan(problem, method, **options)
-    solution = planned.solution(call(planned.function, *planned.operands))
+    solution, watched = planned.solution(call(planned.function, *planned.operands))
     length = planned.function.task.history
     if (
         length
@@ -148,7 +159,7 @@ def run(problem: Problem, method: str | Method, **options: Any) -> Solution:
     ):
         longer = {**options, "table": None, "recorded": 2 ** int(iterations).bit_length()}
         return run(problem, method, **longer)
-    return solution
+    return solution, watched
 
 
 def structure_of(problem: Problem) -> Structure:
@@ -170,9 +181,9 @@ def plan(
     history: bool = False,
     recorded: int = _RECORDED,
     precision: str = "float64",
-    change: Problem | None = None,
+    origin: Origin = DIRECT,
 ) -> Plan:
-    """The arguments are those of `solve`. `differentiable` then speaks of just that `change`.
+    """The arguments are those of `solve`.
 
     Without a `max_iter`, the history has room for at most `recorded` iterations.
     """
@@ -189,10 +200,14 @@ def plan(
     _refuse_if_too_large(needs := _needs(p))
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        types = precision_of(p, np.dtype(precision))
+        types = precision_of(p, np.dtype(precision), origin)
+        change, ties = origin.change, origin.ties
         is_fixed = change is None and has_fixed_rows(p)
         p = with_patterns(p) if is_fixed else p
         structure, function, inputs = standard_form(p, types, not chosen.embeds)
+        if ties is not None and len(ties.rows):
+            structure = dataclasses.replace(structure, tied=Frozen(ties.rows))
+            inputs = inputs._replace(ties=types.operand([ties.roots]))
         with compiling():  # the clock of a solve leaves it out, as all work done once a structure
             is_dense = newton_plan(structure).elimination is None
         if is_fixed and is_dense:
@@ -206,8 +221,9 @@ def plan(
         direction = None if change is None else standard_form(checks.check(change), types, True)[2]
         is_known = is_fixed and p.quadratic is None
         balance = known_balance(structure, inputs, types.working) if is_known else None
+        watched = origin.watched and _watched(origin.watched, structure, types)
         leaves, operands = jax.tree.flatten(
-            Operands(inputs, types.operand([tol]), start, direction, balance)
+            Operands(inputs, types.operand([tol]), start, direction, watched, balance)
         )
         if max_iter is None:
             max_iter = chosen.iteration_limit(cone.degree, warm=initial is not None)
@@ -226,6 +242,9 @@ def plan(
             types.working,
             types.result,
             types.rounding,
+            # What a function closes over may be of any type.
+            max(types.quadratic_rounding, SINGLE * (function is not None)),
+            origin.returns_X,
             budget.iteration_time(structure),
         )
-        return Plan(Solve(task), [x[None] for x in leaves], p.tree)
+        return Plan(Solve(task), [x[None] for x in leaves], p.tree, chosen_device(problem))

@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsdp._api.checks import Checked
+from jaxsdp._api.origin import DIRECT, Origin
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._runtime.traced import uses_x64
+
+SINGLE = float(np.finfo(np.float32).eps)
 
 
 @dataclasses.dataclass(frozen=True)
 class Precision:
     working: np.dtype
     result: np.dtype
-    rounding: float
+    rounding: float  # of the rows
+    quadratic_rounding: float
 
     @property
     def uses_float64(self) -> bool:
@@ -72,10 +76,19 @@ def _dtypes(tree: Any) -> list[np.dtype]:
     return [jnp.finfo(x.dtype).dtype for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact)]
 
 
-def precision_of(p: Checked, working: np.dtype) -> Precision:
+def rounding_of(tree: Any) -> float:
+    """The relative rounding error of the coarsest type among the arrays."""
+    return max((float(jnp.finfo(t).eps) for t in _dtypes(tree)), default=0.0)
+
+
+def precision_of(p: Checked, working: np.dtype, origin: Origin = DIRECT) -> Precision:
     given = _dtypes((p.C, p.A, p.b, p.G, p.h, p.c, p.B, p.P))
     double = uses_x64() and working == np.float64
     double = double and (not given or max(t.itemsize for t in given) >= 8)
-    coarse = working == np.float32 or any(t.itemsize < 8 for t in _dtypes((p.A, p.b, p.B)))
-    rounding = np.finfo(np.float32 if coarse else np.float64).eps
-    return Precision(working, np.dtype(np.float64 if double else np.float32), float(rounding))
+    least = max(float(np.finfo(working).eps), origin.rounding)
+    rows = min(max(least, rounding_of((p.A, p.b, p.B))), SINGLE)
+    terms = jax.tree.leaves((p.P, None if callable(p.quadratic) else p.quadratic))
+    # A concrete term has been refused if it is worse, and its type may be wider than its source's.
+    concrete = SINGLE * any(isinstance(x, np.ndarray) for x in terms)
+    quadratic = max(least, rounding_of(terms), concrete, origin.quadratic_rounding)
+    return Precision(working, np.dtype(np.float64 if double else np.float32), rows, quadratic)

@@ -97,4 +97,4 @@ class Stepper:
 
     def solution(self, state: StepperState) -> Solution:
         """The iterate, with the status `ITERATION_LIMIT`. Once done, what `solve` returns."""
-        return self._plan.solution(state.outputs)
+        return self._plan.solution(state.outputs)[0]

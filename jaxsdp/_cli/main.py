@@ -65,7 +65,7 @@ def _check_output(path: str, source: str) -> None:
 def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[Solution, float]:
     with jax.enable_x64(True), cache.switched(on=not args.no_cache):
         began = solving_time()
-        solution = run(
+        solution, _ = run(
             problem,
             args.method,
             tol=args.tol,

@@ -6,20 +6,19 @@ the data; the frozen eigenvectors appear only inside the linear solve.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxsdp._cones.base import Tangent
 from jaxsdp._cones.scalings import Framed
-from jaxsdp._derivative.polish import Linearisation
+from jaxsdp._derivative.linearisation import Linearisation, Triple
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
+from jaxsdp._linalg.flat import pack, unpack
 from jaxsdp._model.sdp import Point, Sdp
 
 
@@ -32,41 +31,26 @@ class _Vector(NamedTuple):
     last: Blocks
 
 
-def pack(tree: Any) -> Array:
-    return jnp.concatenate(
-        [x.reshape(math.prod(x.shape[:-1]), x.shape[-1]) for x in jax.tree.leaves(tree)]
-    )
-
-
-def unpack(flat: Array, like: Any) -> Any:
-    tree: Any
-    leaves, tree = jax.tree.flatten(like)
-    pieces = jnp.split(flat, np.cumsum([math.prod(x.shape[:-1]) for x in leaves])[:-1])
-    return tree.unflatten(
-        p.reshape(*x.shape[:-1], flat.shape[-1]).astype(x.dtype)
-        for p, x in zip(pieces, leaves, strict=True)
-    )
-
-
-def _point(w: _Vector, tau: float) -> Point:
-    scalar = jnp.full(w.rows.shape[1:], tau, w.rows.dtype)
-    return Point(w.first, w.rows, w.last, w.free, scalar, scalar)
+def _point(sdp: Sdp, w: _Vector) -> Point:
+    """The tied variables are no unknowns here. They follow y, and their equations are left out."""
+    one = jnp.ones_like(w.rows[0])
+    return Point(w.first, w.rows, w.last, sdp.tied(w.rows, w.free), one, one)
 
 
 def _conditions(sdp: Sdp, w: _Vector, path: Tangent) -> _Vector:
     """The conditions, without the term X S, which does not depend on the data."""
-    r = sdp.residuals(_point(w, 1))
+    r = sdp.residuals(_point(sdp, w))
     centre = w.first.zeros() if sdp.mu is None else path.drift * sdp.centre
-    return _Vector(r.dual, r.primal, r.free, centre)
+    return _Vector(r.dual, r.primal, sdp.untied(r.free), centre)
 
 
 def _jacobian(sdp: Sdp, path: Tangent, d: _Vector) -> _Vector:
     """Minus the derivative of the conditions, along d."""
-    dual = sdp.A.adjoint(d.rows) + d.last
+    dual, du = sdp.A.adjoint(d.rows) + d.last, sdp.tied(d.rows, d.free)
     return _Vector(
         dual if sdp.Q is None else dual - sdp.Q(d.first),
-        sdp.masked(sdp.primal_map(d.first, d.free)),
-        sdp.free_map(d.rows, d.free) if sdp.has_free else d.free,
+        sdp.masked(sdp.primal_map(d.first, du)),
+        sdp.untied(sdp.free_map(d.rows, du)) if sdp.has_free else d.free,
         path.apply(d.first, d.last),
     )
 
@@ -86,23 +70,20 @@ class _Inverse:
         weights = self.sdp.cone.pairs(x + s, lambda a, b: 2 / (a + b + self.accuracy))
         return Framed(V, weights).apply(R)
 
+    def _newton(self, F: Blocks, f: Array, g: Array) -> Triple:
+        sdp = self.sdp
+        found = self.linearisation.solve(sdp, Triple(F, f, sdp.untied(g)), self.accuracy)
+        return found._replace(free=sdp.untied(found.free))
+
     def solve(self, r: _Vector) -> _Vector:
         A, h, dual = self.sdp.A, self._common_shift(self.sym(r.last)), self.sym(r.first)
-        dX, dy, du, _ = self.linearisation.solve(
-            self.sdp,
-            h - self.Q(h) - dual,
-            self.sdp.masked(r.rows - A.apply(h)),
-            r.free,
-            self.accuracy,
-        )
+        dX, dy, du = self._newton(h - self.Q(h) - dual, r.rows - A.apply(h), r.free)
         return _Vector(dX + h, dy, du, dual + self.Q(dX + h) - A.adjoint(dy))
 
     def transposed(self, c: _Vector) -> _Vector:
         A, S = self.sdp.A, self.sym(c.last)
         X = self.sym(c.first) + self.Q(S)
-        Z, dy, du, _ = self.linearisation.solve(
-            self.sdp, X, self.sdp.masked(A.apply(S) - c.rows), -c.free, self.accuracy
-        )
+        Z, dy, du = self._newton(X, A.apply(S) - c.rows, -c.free)
         return _Vector(S - Z, -dy, -du, self._common_shift(X + Z - self.Q(Z) + A.adjoint(dy)))
 
 
@@ -143,7 +124,7 @@ def differentiable_solution(
         return w, unpack(jnp.where(solved, flat, 0), known)
 
     def lagrangian(data: Any, w: _Vector) -> Array:
-        sdp, p = build(data), _point(w, 1)
+        sdp, p = build(data), _point(frozen, w)
         return sdp.objectives(p)[0] + dot(p.y, sdp.b - sdp.primal_map(p.X, p.u))
 
     @jax.custom_jvp
@@ -157,7 +138,8 @@ def differentiable_solution(
         return value(data, w), jax.jvp(lambda data: lagrangian(data, w), (data,), tangents[:1])[1]
 
     w = point(data)
+    p = _point(frozen, w)
     if frozen.mu is not None:
-        return _point(w, 1), *build(data).objectives(_point(w, 1))
+        return p, *build(data).objectives(p)
     optimum = value(data, w)
-    return _point(w, 1), optimum, optimum
+    return p, optimum, optimum

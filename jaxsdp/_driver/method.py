@@ -75,7 +75,7 @@ class Iterate:
         f, g, dual = r.primal * rate, r.free * rate, r.dual * rate
         if sdp.Q is not None:
             limit = self.accuracy / self.row_weights.max(0)
-            solved, _ = system.refined(-dual - sdp.Q(G), f - sdp.A.apply(G), g, limit)
+            solved = system.refined(-dual - sdp.Q(G), f - sdp.A.apply(G), g, limit)
             solved = solved._replace(dX=G + solved.dX)
             # What conjugate gradients left goes to the dual residual, where later steps remove it.
             dual = dual + sdp.Q(solved.dX) + solved.F

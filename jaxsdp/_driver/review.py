@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._derivative.polish import Linearisation, Purpose, blank_linearisation, polish
+from jaxsdp._derivative.linearisation import Linearisation, blank_linearisation
+from jaxsdp._derivative.polish import Purpose
+from jaxsdp._derivative.verify import Trust, polished_and_verified
 from jaxsdp._driver import rays, start
 from jaxsdp._driver.iteration import Attempt, Goal
 from jaxsdp._driver.monitor import (
@@ -24,7 +26,7 @@ from jaxsdp._driver.restarts import Findings
 from jaxsdp._driver.sizes import Sizes
 from jaxsdp._driver.status import INACCURATE_TOL, Status
 from jaxsdp._linalg.blocks import Tree, select, select_once
-from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales
+from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales, with_unit_data
 from jaxsdp._model.kernels import is_small
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._runtime.target import unfused
@@ -48,7 +50,7 @@ class Candidate(NamedTuple):
 class Polish(NamedTuple):
     linearisation: Linearisation
     scales: Scales  # its units
-    trusted: Array
+    trust: Trust
 
 
 class Ray(NamedTuple):
@@ -71,7 +73,9 @@ class Record(NamedTuple):
         inf, no = jnp.full_like(point.tau, jnp.inf), jnp.zeros(point.tau.shape, bool)
         return cls(
             Candidate(point, jnp.stack([inf] * 6), inf, inf, inf, no),
-            Polish(blank_linearisation(sdp), unit_scales(sdp), no) if linearise else None,
+            Polish(blank_linearisation(sdp), unit_scales(sdp), Trust(no, no))
+            if linearise
+            else None,
             Ray(point, no, inf, no),
         )
 
@@ -178,14 +182,14 @@ class Review:
         usable = self.ended & ~self.is_ray & (score <= jnp.maximum(self.tol, INACCURATE_TOL))
         misfit = usable & self.off_scale
         scales = self._seldom(misfit, lambda: self.sizes.scales(no, 1), self.goal.scales)
+        scales = with_unit_data(sdp, scales)
         first = select(usable, scales.apply(sdp.cone, self.point), start.cold(sdp))
-        outcome = polish(rescaled(sdp, scales), first, usable, purpose)
+        outcome, trust = polished_and_verified(rescaled(sdp, scales), first, usable, purpose)
         moved, solution = usable & purpose.moves, self.interior
         if purpose.moves:
             rival, _ = self._judged(scales.restore(sdp.cone, outcome.point))
             solution = select_once(moved & (rival.error <= solution.error), rival, solution)
-        kept = Polish(outcome.linearisation, scales, moved & outcome.converged & outcome.regular)
-        return solution, kept, moved & ~outcome.converged
+        return solution, Polish(outcome.linearisation, scales, trust), moved & ~outcome.converged
 
     def recorded(self, old: Record, tests_ray: Array, purpose: Purpose) -> tuple[Record, Findings]:
         tol, best = self.tol, self.attempt.best

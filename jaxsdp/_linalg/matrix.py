@@ -63,6 +63,13 @@ class Matrix:
         on = np.flatnonzero(row == column)
         return sum_into(take(values, on), row[on], self.shape[0])
 
+    def plus(self, rows: np.ndarray, added: Array) -> Matrix:
+        """With added[j] in row rows[j] of each column j, where the pattern has that entry once."""
+        row, column, values = self.entries()
+        values = values + jnp.where(constant(row == rows[column])[:, None], take(added, column), 0)
+        shape = self.values.shape[:-1]
+        return dataclasses.replace(self, values=values.reshape(*shape, values.shape[-1]))
+
     def densified(self) -> Matrix:
         if self.pattern is None:
             return self

@@ -119,7 +119,7 @@ class WeightedCenter(Program):
 
     def __call__(self, *leaves: Array) -> list[Array]:
         task, operands, lane_count = self.task, self.task.read(leaves), batch_size(leaves)
-        driver, user, (scales, _) = driver_for(task, operands, lane_count, differentiates=False)
+        driver, user, (scales, *_) = driver_for(task, operands, lane_count, differentiates=False)
         sdp, layout, given = driver.iteration.sdp, user.layout, driver.initial
         assert given is not None and operands.initial is not None
         W = layout.pack(spread(operands.initial[2], lane_count)) / (scales.primal * scales.dual)

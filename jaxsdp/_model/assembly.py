@@ -37,6 +37,7 @@ class Inputs(NamedTuple, Generic[T]):
     mu: T | None
     weights: T | None
     captured: tuple[T, ...]  # the values that a quadratic function closes over
+    ties: T | None = None
 
 
 def spread(x: Array, lane_count: int) -> Array:
@@ -111,14 +112,20 @@ def assemble(
         _quadratic(layout, inputs, function),
         None if inputs.mu is None else spread(inputs.mu, lane_count),
         kept,
+        ties=inputs.ties,
     )
+
+
+def generic(size: int, like: Array) -> Array:
+    """A fixed vector with no special structure, in one lane."""
+    index = jnp.arange(size, dtype=like.dtype)[:, None]
+    return jnp.sin(1 + index * (2.3 + index % 7))
 
 
 def probe(layout: Layout, like: Array) -> Blocks:
     """A fixed matrix with no special structure, other than being Hermitian where blocks are."""
     structure = layout.structure
-    index = jnp.arange(structure.size, dtype=like.dtype)
-    flat = jnp.sin(1 + index * (2.3 + index % 7))
+    flat = generic(structure.size, like)[:, 0]
     if any(block.kind == "hermitian" for block in structure.blocks):
         parts = real_form.split(flat, structure.blocks, dual=False)
         flat = real_form.joined(parts, structure.blocks, structure.size, dual=False)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxsdp._cones.product import Product
 from jaxsdp._linalg import dense
 from jaxsdp._linalg.blocks import Blocks, largest, or_one
+from jaxsdp._linalg.indexing import take
 from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._operators.base import Constraints
@@ -102,11 +103,30 @@ def _curvature(sdp: Sdp) -> Blocks:
     return ratio.map(jnp.abs)
 
 
+def _data_sizes(sdp: Sdp, rows: Array, columns: Blocks, free: Array) -> tuple[Array, Array]:
+    costs = (sdp.C * sdp.cone.congruence(columns)).largest()
+    return largest(sdp.b * rows), jnp.maximum(costs, largest(sdp.c * free))
+
+
+def with_unit_data(sdp: Sdp, scales: Scales) -> Scales:
+    """The same rows and columns, with b and C of size one unless a quadratic term sets the sizes.
+
+    A side is then as much larger than its data as its equations are ill-conditioned. That weighs
+    the two sides so that the optimality conditions are no worse conditioned than those.
+    """
+    if sdp.is_quadratic:
+        return scales
+    primal, dual = _data_sizes(sdp, *scales[:3])
+    return scales._replace(
+        primal=jnp.where(primal > 0, primal, scales.primal),
+        dual=jnp.where(dual > 0, dual, scales.dual),
+    )
+
+
 def find_scales(sdp: Sdp, balanced: tuple[Array, Blocks, Array] | None = None) -> Scales:
     rows, columns, free = balanced or balance(sdp)
     D = sdp.cone.congruence(columns)
-    primal = largest(sdp.b * rows)
-    dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))
+    primal, dual = _data_sizes(sdp, rows, columns, free)
     if sdp.is_quadratic:
         stiffness = 0 * dual if sdp.Q is None else (_curvature(sdp) * D * D).largest()
         if sdp.P is not None:
@@ -150,5 +170,9 @@ def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:
         None if sdp.mu is None else sdp.mu / (scales.primal * scales.dual),
         sdp.kept,
     )
+    if (ties := sdp.ties) is not None and (tied := sdp.layout.structure.tied) is not None:
+        ties = ties * take(scales.rows, *tied.arrays) / (scales.free[-len(ties) :] * ratio)
+    # A gradient scales inversely to its point.
+    watched = sdp.watched and scales.restore(sdp.cone, sdp.watched)
     curvature = None if Q is None else _curvature(result)
-    return dataclasses.replace(result, curvature=curvature)
+    return dataclasses.replace(result, curvature=curvature, watched=watched, ties=ties)

@@ -75,6 +75,8 @@ class Sdp:
     curvature: Blocks | None = None  # per block, the q for which q X is closest to Q(X)
     idle: Blocks | None = None  # marks the indices whose cost is only lent to them
     change: Sdp | None = None  # a generic direction of the data, if only some of them can change
+    watched: Point | None = None  # the gradient of a generic function of what the user gets back
+    ties: Array | None = None  # the last free variables are these multiples of `Structure.tied`'s y
 
     @property
     def cone(self) -> Product:
@@ -97,6 +99,17 @@ class Sdp:
         if structure.implied:
             rows = jnp.where(np.isin(np.arange(structure.m), structure.implied)[:, None], 0, rows)
         return self.masked(rows)
+
+    def tied(self, y: Array, u: Array) -> Array:
+        """u, with its ties exact. A solution only keeps them where its quadratic term is definite."""
+        if (tied := self.layout.structure.tied) is None:
+            return u
+        (rows,) = tied.arrays
+        return jnp.concatenate([u[: len(u) - len(rows)], take(y, rows) * self.ties])
+
+    def untied(self, u: Array) -> Array:
+        """Zero in the free variables that are tied."""
+        return u if self.ties is None else u.at[len(u) - len(self.ties) :].set(0)
 
     def primal_map(self, X: Blocks, u: Array) -> Array:
         return self.A.apply(X) + self.B.times(u) if self.has_free else self.A.apply(X)

@@ -82,6 +82,7 @@ class Structure:
     has_P: bool = False
     orders_weights: bool = True  # in a second-order cone, every scaling has E11 >= E12 >= E22
     implied: tuple[int, ...] | None = None  # the rows that others imply, if that is known
+    tied: Frozen | None = None  # the rows whose multipliers the last free variables stand for
 
     @property
     def m(self) -> int:

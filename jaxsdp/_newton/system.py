@@ -101,9 +101,13 @@ class NewtonSystem:
             lambda s: s.active.any() & (s.steps < _MAX_GRADIENT_STEPS), descend, state
         ).solved
 
-    def refined(self, F: Blocks, f: Array, g: Array, limit: Array) -> tuple[NewtonStep, Array]:
-        """Solve by iterative refinement, to a residual of `limit`. Also returns that residual."""
-        sdp = self.sdp
+    def with_Q(self, F: Blocks, f: Array, g: Array, limit: Array) -> NewtonStep:
+        """One solve, with the first equation then brought within `limit` if it has a Q."""
+        step = self.once(F, f, g)
+        return step if self.sdp.Q is None else self._conjugate_gradients(step, limit / 2)
+
+    def refined(self, F: Blocks, f: Array, g: Array, limit: Array) -> NewtonStep:
+        """Solve by iterative refinement, to a residual of `limit`."""
 
         class State(NamedTuple):
             solved: NewtonStep
@@ -114,10 +118,7 @@ class NewtonSystem:
             passes: Array
 
         def refine(s: State) -> State:
-            step = self.once(s.solved.F, s.f, s.g)
-            if sdp.Q is not None:
-                step = self._conjugate_gradients(step, limit / 2)
-            old = s.solved
+            step, old = self.with_Q(s.solved.F, s.f, s.g, limit), s.solved
             new = NewtonStep(old.dX + step.dX, old.dy + step.dy, old.du + step.du, step.F)
             assert new.F is not None
             f_left, g_left = self._left(new, f, g)
@@ -131,12 +132,16 @@ class NewtonSystem:
         unknown = jnp.full_like(limit, jnp.inf)
         state = State(nothing, f, g, unknown, jnp.ones(limit.shape, bool), jnp.int32(0))
         state = lax.while_loop(lambda s: s.active.any() & (s.passes < _MAX_PASSES), refine, state)
-        return state.solved, state.size
+        return state.solved
+
+    def image(self, step: NewtonStep) -> tuple[Array, Array]:
+        """The left sides of the last two equations."""
+        sdp = self.sdp
+        return sdp.posed(sdp.primal_map(step.dX, step.du)), sdp.free_map(step.dy, step.du)
 
     def _left(self, solved: NewtonStep, f: Array, g: Array) -> tuple[Array, Array]:
-        sdp = self.sdp
-        rows = sdp.posed(f - sdp.primal_map(solved.dX, solved.du))
-        return rows, g - sdp.free_map(solved.dy, solved.du)
+        rows, free = self.image(solved)
+        return self.sdp.posed(f) - rows, g - free
 
     def corrected(
         self, start: NewtonStep, f: Array, g: Array, limit: Array, weights: Array
@@ -163,7 +168,7 @@ class NewtonSystem:
 
         def reduce(s: State) -> State:
             step = self.once(None, s.left[: len(f)] / weights, s.left[len(f) :])
-            image = -joined(*self._left(step, 0 * f, 0 * g))
+            image = joined(*self.image(step))
             overlap = dot(image, s.image)
             step, image = combined(step, s.previous, -overlap), image - overlap * s.image
             scale = 1 / norm(image)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._derivative import implicit
-from jaxsdp._derivative.polish import blank_linearisation
+from jaxsdp._derivative.linearisation import blank_linearisation
 from jaxsdp._driver import start
 from jaxsdp._driver.status import is_solved
+from jaxsdp._linalg.flat import unpack
 from jaxsdp._model import equilibrate
 from jaxsdp._model.assembly import Inputs, assemble
 from jaxsdp._model.layout import Layout
@@ -70,14 +71,14 @@ class ImplicitDerivative(Program):
         task, count, lane_count = self.task, self.task.operands.num_leaves, batch_size(leaves)
         live, frozen = (
             task.read(leaves[:count]).inputs,
-            task.read(leaves[count : 2 * count])._replace(change=None),
+            task.read(leaves[count : 2 * count])._replace(change=None, watched=None),
         )
         words, status, *answer = (
             jnp.broadcast_to(x, (lane_count, *x.shape[1:])) for x in leaves[2 * count :]
         )
-        _, sdp, (scales, _) = prepare(task, frozen, lane_count)
+        _, sdp, (scales, *_) = prepare(task, frozen, lane_count)
         layout = sdp.layout
-        solution, linearisation, own_scales = implicit.unpack(
+        solution, linearisation, own_scales = unpack(
             from_words(words, task.dtype).T, blank_state(sdp)
         )
 
@@ -91,7 +92,7 @@ class ImplicitDerivative(Program):
             build, live, equilibrate.rescaled(sdp, own_scales), solution, linearisation, solved
         )
         p = scales.restore(sdp.cone, own_scales.restore(sdp.cone, point))
-        unit = scales.primal * scales.dual * own_scales.dual
+        unit = scales.primal * scales.dual * own_scales.primal * own_scales.dual
         model = PrimalDual(
             layout.unpack(p.X), p.y, layout.unpack(p.S), p.u, *(x * unit for x in values)
         )

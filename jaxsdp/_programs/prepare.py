@@ -15,6 +15,7 @@ from jaxsdp._driver.iteration import Iteration
 from jaxsdp._driver.monitor import Monitor
 from jaxsdp._model import equilibrate, presolve
 from jaxsdp._model.assembly import assemble, is_valid, spread
+from jaxsdp._model.convexity import convexified
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.layout import Layout
@@ -27,24 +28,39 @@ class Setup(NamedTuple):
 
     scales: Scales
     kept: Array | None  # the rows that count, if some may be rounded copies
+    valid: Array
+
+
+def _point(layout: Layout, lane_count: int, *flats: Array) -> Point:
+    X, y, S, u = (spread(x, lane_count) for x in flats)
+    one = jnp.ones_like(y[0])
+    return Point(layout.pack(X), y, layout.pack(S), u, one, one)
 
 
 def prepare(
     task: Task, operands: Operands, lane_count: int, known: Setup | None = None
 ) -> tuple[Sdp, Sdp, Setup]:
     """The user's problem, the one that is iterated on, and what leads from one to the other."""
-    user = assemble(Layout(task.structure), operands.inputs, task.quadratic, lane_count)
+    layout, inputs = Layout(task.structure), operands.inputs
+    user = assemble(layout, inputs, task.quadratic, lane_count)
+    user, is_convex = convexified(user, inputs.weights, task.quadratic_rounding)
     if (change := operands.change) is not None:
-        user = dataclasses.replace(user, change=assemble(user.layout, change, None, lane_count))
+        user = dataclasses.replace(user, change=assemble(layout, change, None, lane_count))
+    if operands.watched is not None:
+        X, y, u = operands.watched
+        user = dataclasses.replace(user, watched=_point(layout, lane_count, X, y, 0 * X, u))
     scales = known.scales if known else equilibrate.find_scales(user, operands.balance)
     sdp = presolve.penalise_padding(equilibrate.scaled(user, scales))
+    valid = known.valid if known else spread(is_valid(layout, inputs) & is_convex, lane_count)
     is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
-    may_repeat = is_rounded and task.structure.implied is None
-    # The search for copies needs a dense matrix.
-    if not may_repeat or newton_plan(task.structure).elimination:
-        return user, sdp, Setup(scales, None)
+    if (
+        not is_rounded
+        or task.structure.implied is not None
+        or newton_plan(task.structure).elimination
+    ):
+        return user, sdp, Setup(scales, None, valid)
     kept = known.kept if known else presolve.without_rounded_copies(sdp, task.rounding).kept
-    return user, dataclasses.replace(sdp, kept=kept), Setup(scales, kept)
+    return user, dataclasses.replace(sdp, kept=kept), Setup(scales, kept, valid)
 
 
 def driver_for(
@@ -60,14 +76,12 @@ def driver_for(
     scales = setup.scales
     initial = None
     if operands.initial is not None:
-        X, y, S, u = (spread(x, lane_count) for x in operands.initial)
-        pack, one = sdp.layout.pack, jnp.ones_like(y[0])
-        initial = scales.apply(sdp.cone, Point(pack(X), y, pack(S), u, one, one))
+        initial = scales.apply(sdp.cone, _point(sdp.layout, lane_count, *operands.initial))
         initial = start.completed(sdp, initial) if task.completes_start else initial
     monitor, warm = Monitor(user, sdp, scales, task.rounding), initial is not None
     driver = Driver(
         Iteration(sdp, monitor, task.method, task.max_iter, warm, task.table, max_unfinished),
-        spread(is_valid(sdp.layout, operands.inputs), lane_count),
+        setup.valid,
         spread(operands.tol, lane_count),
         initial,
         task.history,

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._derivative import implicit
 from jaxsdp._driver.audit import audited
 from jaxsdp._driver.driver import Driver, Result
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import dot
+from jaxsdp._linalg.flat import pack
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._programs.derivative import blank_state
@@ -48,11 +48,11 @@ def outputs(
     status, errors = audited(result, user, point, sdp.idle, driver.tol)
     answer = _answer(user, point, status, float(np.finfo(task.result_dtype).max))
     solved, polish = is_solved(status), result.polish
-    trusted = solved & (False if polish is None else polish.trusted)
-    verdict = SolveInfo(status, result.iterations, errors, trusted)
+    trust = (solved & flag for flag in (polish.trust if polish else (False, False)))
+    verdict = SolveInfo(status, result.iterations, errors, *trust)
     results = [task.written(x) for x in (*answer, *verdict, *(result.history or ()))]
     if polish is not None and keep_state:
         kept = polish.scales.apply(sdp.cone, result.point), polish.linearisation, polish.scales
         state = select(solved, kept, blank_state(sdp))
-        results.append(to_words(implicit.pack(state).T))
+        results.append(to_words(pack(state).T))
     return results

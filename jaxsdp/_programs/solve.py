@@ -29,9 +29,8 @@ class Solve(Program, Interruptible, InStages):
     def outputs(self) -> Sequence[Spec]:
         task, integer = self.task, np.dtype(np.int32)
         specs = task.answer_specs
-        specs += SolveInfo(
-            ((), integer), ((), integer), ((6,), task.result_dtype), ((), np.dtype(bool))
-        )
+        flag = (), np.dtype(bool)
+        specs += SolveInfo(((), integer), ((), integer), ((6,), task.result_dtype), flag, flag)
         if task.history:
             specs += [((task.history,), task.result_dtype)] * len(History._fields)
         if self.keep_state:

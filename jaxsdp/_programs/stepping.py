@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._derivative.implicit import pack, unpack
+from jaxsdp._linalg.flat import pack, unpack
 from jaxsdp._programs.prepare import driver_for
 from jaxsdp._programs.results import outputs
 from jaxsdp._programs.solve import Solve
@@ -75,7 +75,7 @@ class NextIterate(_Stateful):
 
     def __call__(self, *operands: Array) -> list[Array]:
         task, size, (words, *leaves) = self.task, batch_size(operands), operands
-        driver, user, (scales, _) = _driver(task, leaves, size)
+        driver, user, (scales, *_) = _driver(task, leaves, size)
         numbers = from_words(jnp.broadcast_to(words, (size, *words.shape[1:])), task.dtype).T
         state = driver.next_iterate(unpack(numbers, jax.eval_shape(driver.init)))
         result = driver.current(state)

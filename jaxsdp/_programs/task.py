@@ -31,6 +31,7 @@ class Operands(NamedTuple):
     tol: Any
     initial: tuple[Any, Any, Any, Any] | None  # X, y, S, u
     change: Inputs[Any] | None  # see `Sdp.change`
+    watched: tuple[Any, Any, Any] | None  # X, y, u: see `Sdp.watched`
     balance: Any  # `equilibrate.balance`, if the rows were concrete
 
 
@@ -49,7 +50,8 @@ class SolveInfo(NamedTuple):
     status: Any
     iterations: Any
     errors: Any
-    trusted: Any
+    trusted: Any  # X has a derivative
+    watched: Any  # and so have the watched outputs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,11 +70,14 @@ class Task:
     dtype: np.dtype  # of the arithmetic
     result_dtype: np.dtype
     rounding: float  # of the constraint data
+    quadratic_rounding: float
+    returns_X: bool  # see `Purpose`
     iteration_time: float  # seconds; it is kept here since it takes tracing to find
 
     def purpose(self, differentiates: bool) -> Purpose:
         """By default a solve is polished only for its derivative."""
-        return Purpose(differentiates if self.polish is None else self.polish, differentiates)
+        moves = differentiates if self.polish is None else self.polish
+        return Purpose(moves, differentiates, self.returns_X)
 
     def read(self, leaves: Sequence[Array]) -> Operands:
         """The operands in the working precision, with the batch axis last."""

@@ -17,6 +17,15 @@ def concrete(x: Any) -> np.ndarray | None:
     return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)  # or PyTorch's tensor
 
 
+def chosen_device(tree: Any) -> Any:
+    """The device of the first array that is committed to just one, or else None."""
+    for x in jax.tree.leaves(tree):
+        is_known = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        if is_known and x.committed and len(x.devices()) == 1:
+            return next(iter(x.devices()))
+    return None
+
+
 def constant_indices(indices: Any) -> np.ndarray | None:
     """Under `jit`, BCOO's constructor turns constant indices into a tracer of that constant."""
     for _ in range(4):

@@ -149,8 +149,12 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, function: BatchFunctio
     return merged(mask, summed, [None] * len(operands))
 
 
-def _fold(operands: Sequence[Array], axes: Sequence[int | None], *, function: BatchFunction) -> Any:
+def _fold(
+    _: Any, operands: Sequence[Array], axes: Sequence[int | None], *, function: BatchFunction
+) -> Any:
     """Merge a `vmap` axis into the batch. If its type says that it is sharded, do so by shards."""
+    if all(axis is None for axis in axes):
+        return call(function, *operands), [None] * len(function.outputs)
     moved = [
         x[None] if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
@@ -186,4 +190,4 @@ mlir.register_lowering(_primitive, functools.partial(_lower, "accelerator"))
 mlir.register_lowering(_primitive, functools.partial(_lower, "cpu"), platform="cpu")
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _fold
+batching.fancy_primitive_batchers[_primitive] = _fold

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._api.free import Entries, with_dual_quadratic
+from jaxsdp._api.free import Entries, Ties, with_dual_quadratic
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._api.sparse import Sparse
@@ -53,11 +53,14 @@ class Form(abc.ABC):
         """The unknowns of its Newton system."""
 
     @abc.abstractmethod
-    def problem(self, v: Values) -> Problem: ...
+    def problem(self, v: Values) -> tuple[Problem, Ties | None]: ...
 
     @abc.abstractmethod
-    def read(self, v: Values, s: Solution) -> tuple[Array, Array, Array]:
-        """x, z and the status, from the problem's solution."""
+    def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
+        """x and z, from the problem's solution, or from y as a certificate."""
+
+    @abc.abstractmethod
+    def status(self, v: Values, s: Solution, x: Array) -> Array: ...
 
     def blocks(self, flat: Array) -> list[Array]:
         pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
@@ -98,19 +101,23 @@ class Dual(Form):
     def size(self) -> int:
         return self.n + self.pattern.zeros + len(np.unique(self.pattern.P.arrays[0]))
 
-    def problem(self, v: Values) -> Problem:
+    def problem(self, v: Values) -> tuple[Problem, Ties | None]:
         zeros, flat = self.pattern.zeros, np.flatnonzero(self.row < self.pattern.zeros)
         B = Entries(self.column[flat], self.row[flat], v.A[flat])
         free: Any = v.b[:zeros], B.sparse(self.n, zeros)
+        ties = None
         if len(v.P):
             row, column = self.pattern.P.arrays
-            free = with_dual_quadratic(v.b[:zeros], B, Entries(row, column, v.P), self.n)
+            free, ties = with_dual_quadratic(v.b[:zeros], B, Entries(row, column, v.P), self.n)
         A = self.sparse_rows(self.n, self.column, self.row, v.A)
-        return Problem(self.matrices(v.b), A, -v.c[:-1], free=free, cones=self.cones)
+        return Problem(self.matrices(v.b), A, -v.c[:-1], free=free, cones=self.cones), ties
 
-    def read(self, v: Values, s: Solution) -> tuple[Array, Array, Array]:
+    def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         zeros = self.pattern.zeros
-        return s.y, self.coordinates(s.X).at[:zeros].add(s.u[:zeros]), with_sides_swapped(s.status)
+        return y, self.coordinates(X).at[:zeros].add(u[:zeros])
+
+    def status(self, v: Values, s: Solution, x: Array) -> Array:
+        return with_sides_swapped(s.status)
 
 
 def _matched(candidates: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -195,7 +202,7 @@ class Primal(Form):
         blocks = self.matrices(jnp.zeros(self.m, g.dtype).at[self.row[self.pivot]].add(slopes))
         return blocks, g[self.free]
 
-    def problem(self, v: Values) -> Problem:
+    def problem(self, v: Values) -> tuple[Problem, None]:
         row, column, count, k = self.row, self.column, len(self.equations), len(self.free)
         (A, _, P), origin = self._maps(v), self._from_cones(v, -v.b, v.b)
         C, c = self._pulled_back(v, v.c[:-1] + P(origin))
@@ -221,18 +228,21 @@ class Primal(Form):
             return self._pulled_back(v, P(self._from_cones(v, self.coordinates(X), 0.0)))[0]
 
         b, quadratic = (v.b - A(origin))[self.equations], on_blocks if self.is_iterative else None
-        return Problem(C, rows, b, free=(c, B, own), quadratic=quadratic, cones=self.cones)
+        return Problem(C, rows, b, free=(c, B, own), quadratic=quadratic, cones=self.cones), None
 
-    def read(self, v: Values, s: Solution) -> tuple[Array, Array, Array]:
+    def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         (_, At, P), pivot = self._maps(v), self.pivot
-        free = self._completed(v, jnp.zeros(self.n, s.u.dtype).at[self.free].add(s.u), 0.0)
-        x = self._from_cones(v, self.coordinates(s.X) - v.b, v.b) + free
-        g = jnp.where(s.status == Status.PRIMAL_INFEASIBLE, 0, v.c[:-1] + P(x))
-        z = self._defining_duals(v, g).at[self.equations].add(-s.y)
-        z = z.at[self.row[pivot]].add(-(g + At(z))[self.column[pivot]] / v.A[pivot])
+        free = self._completed(v, jnp.zeros(self.n, u.dtype).at[self.free].add(u), 0.0)
+        x = self._from_cones(v, self.coordinates(X) - v.b, v.b) + free
+        g = jnp.where(is_ray, 0, v.c[:-1] + P(x))
+        z = self._defining_duals(v, g).at[self.equations].add(-y)
+        return x, z.at[self.row[pivot]].add(-(g + At(z))[self.column[pivot]] / v.A[pivot])
+
+    def status(self, v: Values, s: Solution, x: Array) -> Array:
+        pivot = self.pivot
         # A bound that is a parameter may turn out to be far away after all.
         shift = jnp.abs(v.b[self.row[pivot]] / v.A[pivot]).max(initial=0) / (1 + jnp.abs(x).max())
         lost = shift * (jnp.abs(s.errors).max() + jnp.finfo(x.dtype).eps)
         grade = jnp.where(lost > INACCURATE_TOL, Status.STALLED, Status.INACCURATE)
         spoiled = is_solved(s.status) & (shift > WIDE_GAP) & (lost > HARMLESS)
-        return x, z, jnp.where(spoiled, grade, s.status).astype(jnp.int32)
+        return jnp.where(spoiled, grade, s.status).astype(jnp.int32)

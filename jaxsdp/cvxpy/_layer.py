@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._api.precision import rounding_of
 from jaxsdp._api.solution import exportable
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
@@ -21,7 +22,8 @@ from jaxsdp.cvxpy._forms import times
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
 from jaxsdp.cvxpy._maps import Reduction, Selection
 from jaxsdp.cvxpy._program import ConeProgram, Values
-from jaxsdp.cvxpy._solve import solve_cones
+from jaxsdp.cvxpy._signs import Signs
+from jaxsdp.cvxpy._solve import Watch, solve_cones
 
 _NAMED_FAILURES = 5
 
@@ -74,6 +76,7 @@ class CvxpyLayer:
     """
 
     _logarithms: Logarithms | None = None
+    _signs: Signs | None = None  # pickles of format version 2 have none
 
     def __init__(
         self,
@@ -103,6 +106,7 @@ class CvxpyLayer:
         self._theta = Selection.of(reduction.packed, reduction.inputs)
         self._program = ConeProgram(reduction.source, reduction.packed(np.ones(reduction.inputs)))
         self._outputs = [reduction.output(v, self._program.reduction.shape[1]) for v in variables]
+        self._signs = Signs.of(problem, parameters, canon_backend)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solve"}
@@ -110,19 +114,35 @@ class CvxpyLayer:
     @functools.cached_property
     def _solve(self) -> Any:
         shapes = [shape for _, shape in self._parameters]
-        state = shapes, self._logarithms, self._theta, self._program, self._outputs
+        state = shapes, self._logarithms, self._signs, self._theta, self._program, self._outputs
         return Wrapper(lambda arrays, static: self._solve_all(arrays, *static), state)
+
+    def _watch(self, dtype: Any) -> Watch:
+        rng, maps, rows = np.random.default_rng(0), self._program.maps, self._program.reduction
+        x, z = np.zeros(self._program.pattern.variables), np.zeros(rows.shape[1])
+        for is_dual, read in self._outputs:
+            for index, factor in read.parts:
+                np.add.at(z if is_dual else x, index, factor * rng.uniform(1, 2, factor.shape))
+        # Only the parameters move, so a kink that none of them crosses does no harm.
+        theta = np.append(rng.uniform(1, 2, maps.c.shape[1] - 1), 0)
+        x, z, *change = (
+            jnp.asarray(v, dtype) for v in (x, rows @ z, *(m.tocsr() @ theta for m in maps))
+        )
+        return Watch(x, z, Values(*change))
 
     def _solve_one(
         self, options: _options.Options, mode: str, *arrays: Array
     ) -> tuple[tuple[Array, ...], LayerInfo]:
-        dtype = jnp.result_type(float, *(x.real for x in arrays))
+        # The model's constants get this type too, so it is never one of 16 bits.
+        dtype = jnp.promote_types(jnp.result_type(float, *(x.real for x in arrays)), jnp.float32)
+        rounding = max(rounding_of(arrays), float(jnp.finfo(dtype).eps))
         if self._logarithms:
             arrays = tuple(self._logarithms.of([x.astype(dtype) for x in arrays]))
         parts = [part.ravel().astype(dtype) for x in arrays for part in (x.real, x.imag)]
-        theta = self._theta(jnp.concatenate([*parts, jnp.ones(1, dtype)]))
-        # A member that is not finite is solved as zeros, so that no NaN reaches a shared gradient.
-        valid = jnp.isfinite(theta).all()
+        inputs = jnp.concatenate([*parts, jnp.ones(1, dtype)])
+        theta = self._theta(inputs)
+        # A member that is not valid is solved as zeros, so that no NaN reaches a shared gradient.
+        valid = jnp.isfinite(theta).all() & (not self._signs or self._signs.hold(inputs, rounding))
         theta = jnp.where(valid, theta, 0)
         values = []
         for matrix in self._program.maps:
@@ -136,14 +156,8 @@ class CvxpyLayer:
                     jnp.ones(len(theta), dtype) if constant else theta,
                 )
             )
-        # Only the parameters move, so a kink that none of them crosses does no harm.
-        generic = np.append(np.random.default_rng(0).uniform(1, 2, len(theta) - 1), 0)
-        change = Values(
-            *(jnp.asarray(matrix.tocsr() @ generic, dtype) for matrix in self._program.maps)
-        )
-        outcome = solve_cones(
-            self._program.pattern, Values(*values), options, change if mode == "info" else None
-        )
+        watch = self._watch(dtype) if mode == "info" else None
+        outcome = solve_cones(self._program.pattern, Values(*values), options, watch, rounding)
         status = jnp.where(valid, outcome.status, Status.INVALID_INPUT)
         solved, widen = is_solved(status), self._program.reduction.tocoo()
         x, z = (jnp.where(solved, v, jax.lax.stop_gradient(v)) for v in outcome[:2])

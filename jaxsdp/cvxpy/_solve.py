@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._api.origin import Origin
 from jaxsdp._api.plan import plan, structure_of
+from jaxsdp._api.precision import SINGLE
+from jaxsdp._api.problem import Problem
 from jaxsdp._driver.report import Table
 from jaxsdp._driver.status import INACCURATE_TOL, Status
 from jaxsdp._model.coupling import newton_plan
@@ -39,13 +42,21 @@ class Outcome(NamedTuple):
     errors: Any  # of the constraints, of the dual's, and the gap
 
 
+class Watch(NamedTuple):
+    """What `differentiable` is to speak of."""
+
+    x: Any  # with z, the gradient of a generic function of the outputs
+    z: Any
+    change: Values  # a generic direction in which the values can move
+
+
 def _time(form: Form) -> float:
     """The estimated time of an iteration's Newton system."""
     p, found = form.pattern, []
     sizes = len(p.A.arrays[0]), form.m, p.variables + 1, len(p.P.arrays[0])
     values = Values(*(jax.ShapeDtypeStruct((n,), np.float32) for n in sizes))
     with own_settings():
-        jax.eval_shape(lambda v: found.append(structure_of(form.problem(v))), values)
+        jax.eval_shape(lambda v: found.append(structure_of(form.problem(v)[0])), values)
     time = newton_plan(found[0]).time + _UNKNOWN_TIME * form.size + _LEAST_TIME
     return time * (_GRADIENT_STEPS if form.is_iterative else 1)
 
@@ -82,25 +93,40 @@ def _regraded(
     return jnp.where((status == Status.STALLED) & explained, jnp.int32(Status.INACCURATE), status)
 
 
+def _watching(form: Form, v: Values, problem: Problem, watch: Watch) -> dict[str, Any]:
+    """The fields of an `Origin` that say the same of the form's problem."""
+    v, dtype, change = jax.lax.stop_gradient(v), v.b.dtype, None
+    if not form.is_iterative:
+        change = jax.jvp(lambda v: form.problem(v)[0], (v,), (watch.change,))[1]
+
+    def function(X: list[Array], y: Array, u: Array) -> Array:
+        x, z = form.read(v, X, y, u, is_ray=False)
+        return x @ watch.x + z @ watch.z
+
+    sizes = len(problem.b), len(problem.free[0])
+    zeros = [jnp.zeros(shape, dtype) for shape in (*sizes, *form.shapes)]
+    return {"watched": jax.grad(function, (0, 1, 2))(zeros[2:], *zeros[:2]), "change": change}
+
+
 def solve_cones(
-    pattern: Pattern, v: Values, options: Options, change: Values | None = None
+    pattern: Pattern, v: Values, options: Options, watch: Watch | None = None, rounding: float = 0.0
 ) -> Outcome:
-    """`differentiable` speaks of all values, or of those that a generic `change` moves."""
+    """Without a `watch`, `differentiable` is false. `rounding` is that of the values' sources."""
     # The user's rules of promotion are for the user's own code.
     with jax.numpy_dtype_promotion("standard"):
-        form = form_of(pattern)
-        own, direction = dict(options), None
-        if change is not None and not form.is_iterative:
-            direction = jax.jvp(form.problem, jax.lax.stop_gradient((v,)), (change,))[1]
-        method, table = (
-            own.pop("method", "mehrotra"),
-            Table() if own.pop("verbose", False) else None,
-        )
-        planned = plan(form.problem(v), method, table=table, change=direction, **own)
-        solution = planned.solution(call(planned.function, *planned.operands))
-        x, z, status = form.read(v, solution)
+        form, own = form_of(pattern), dict(options)
+        problem, ties = form.problem(v)
+        # CVXPY lets a constant matrix pass as semidefinite whatever type it was computed in.
+        origin = Origin(returns_X=False, ties=ties, rounding=rounding, quadratic_rounding=SINGLE)
+        origin = origin._replace(**_watching(form, v, problem, watch)) if watch else origin
+        method, table = own.pop("method", "mehrotra"), Table() if own.pop("verbose", 0) else None
+        planned = plan(problem, method, table=table, origin=origin, **own)
+        solution, is_smooth = planned.solution(call(planned.function, *planned.operands))
+        is_ray = solution.status == Status.PRIMAL_INFEASIBLE
+        x, z = form.read(v, solution.X, solution.y, solution.u, is_ray)
+        status = form.status(v, solution, x)
     value = v.c[-1] + x @ (v.c[:-1] + times(v.P, pattern.P.arrays, len(x), x) / 2)
     errors = jnp.abs(solution.errors).reshape(3, 2).max(1)
     errors = errors if isinstance(form, Primal) else errors[np.array([1, 0, 2], np.int32)]
     status = _regraded(pattern, v, x, z, status, errors)
-    return Outcome(x, z, value, status, solution.iterations, solution.differentiable, errors)
+    return Outcome(x, z, value, status, solution.iterations, is_smooth, errors)

@@ -1,0 +1,20 @@
+"""What a front end knows of its problem, and a `Problem` does not say."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from jaxsdp._api.free import Ties
+from jaxsdp._api.problem import Problem
+
+
+class Origin(NamedTuple):
+    returns_X: bool = True  # the user gets `Solution.differentiable`
+    watched: tuple[Any, Any, Any] | None = None  # (X, y, u): see `Sdp.watched`. X may be None.
+    change: Problem | None = None  # see `Sdp.change`
+    ties: Ties | None = None
+    rounding: float = 0.0  # of the numbers that the data were made from, if their type hides it
+    quadratic_rounding: float = 0.0  # likewise, for the quadratic term alone
+
+
+DIRECT = Origin()

@@ -1,0 +1,80 @@
+"""The optimality conditions, linearised in the frame of X - S, and their one linear solve.
+
+In that frame the complementarity equation is entrywise. The factor has a ridge, since the
+conditions are singular wherever a solution or a multiplier is not unique. It only preconditions.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones.product import Frames
+from jaxsdp._cones.scalings import Framed
+from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.dense import norm
+from jaxsdp._linalg.flat import pack, unpack
+from jaxsdp._linalg.krylov import Solved, least_residual
+from jaxsdp._model.sdp import Sdp
+from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
+from jaxsdp._newton.system import NewtonSystem
+
+
+def _ridge(like: Array) -> float:
+    """Added to both diagonal blocks. Its square must stay well above the rounding error."""
+    return 7 * float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+class Triple(NamedTuple):
+    """The unknowns (dX, dy, du) of the Newton system, or its right-hand sides (F, f, g)."""
+
+    blocks: Blocks
+    rows: Array
+    free: Array
+
+
+class Linearisation(NamedTuple):
+    """The factored conditions at a `Split`."""
+
+    V: Frames
+    x: Blocks
+    s: Blocks
+    schur: Schur
+
+    def _system(self, sdp: Sdp) -> NewtonSystem:
+        ridge, tiny = _ridge(sdp.b), float(jnp.finfo(sdp.b.dtype).eps) ** 2
+        shift = ridge if sdp.curvature is None else sdp.curvature + ridge
+        x, s = sdp.cone.pairs(self.x, jnp.add), sdp.cone.pairs(self.s, jnp.add)
+        return NewtonSystem(sdp, Framed(self.V, x / (s + x * shift + tiny)), self.schur, shift)
+
+    def factored(self, sdp: Sdp) -> Linearisation:
+        M, like = self._system(sdp).scaling.schur(sdp.A), sdp.b[0]
+        return self._replace(schur=factor_schur(sdp, M, least_shift(like), _ridge(like)))
+
+    def solve_flat(self, sdp: Sdp, given: Array, accuracy: Array | float) -> Solved:
+        """For a packed `Triple`, to a relative residual of `accuracy`."""
+        system, like, limit = self._system(sdp), Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given)
+
+        def precondition(flat: Array) -> tuple[Array, Array]:
+            F, f, g = unpack(flat, like)
+            step = system.with_Q(F, f, g, limit)
+            image = F - step.F, *system.image(step)
+            return pack(step[:3]), pack(image)
+
+        return least_residual(precondition, given, limit)
+
+    def solve(self, sdp: Sdp, given: Triple, accuracy: Array | float) -> Triple:
+        flat = pack(given._replace(rows=sdp.posed(given.rows)))
+        return unpack(self.solve_flat(sdp, flat, accuracy).z, given)
+
+
+def blank_linearisation(sdp: Sdp) -> Linearisation:
+    zero = Blocks(
+        jnp.zeros((cone.rank, *C.shape[-2:]), C.dtype)
+        for cone, C in zip(sdp.cone.cones, sdp.C, strict=True)
+    )
+    return Linearisation(
+        sdp.cone.unit_frame(sdp.C), zero, zero, blank_schur(sdp.layout.structure, sdp.b[0])
+    )

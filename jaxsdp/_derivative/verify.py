@@ -1,0 +1,163 @@
+"""Verify a derivative: find the gradient, in all of the data, of a generic function of the outputs.
+
+That linear system has a solution exactly if the outputs are unique. What is not unique, but does
+not reach them, does no harm. The solve is the one that derivatives use.
+
+In an ill-conditioned system, the point's own rounding may spoil a gradient that solves it well.
+Where a bound on that error is too weak, the point is polished again, and the gradients must agree.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._derivative.linearisation import Linearisation, Triple
+from jaxsdp._derivative.polish import Polished, Purpose, blank_polished, polish
+from jaxsdp._linalg.blocks import Blocks, select
+from jaxsdp._linalg.dense import norm
+from jaxsdp._linalg.flat import pack, unpack
+from jaxsdp._model.assembly import probe
+from jaxsdp._model.sdp import Point, Sdp
+
+_MAX_ROUNDS = 4
+_AGREEMENTS = 2  # in a row, since one may be chance
+
+
+class Trust(NamedTuple):
+    """Where there is a derivative."""
+
+    X: Array
+    watched: Array  # of the outputs that `Sdp.watched` stands for
+
+
+class _Probe:
+    """A right-hand side, and what the solve made of it."""
+
+    def __init__(self, sdp: Sdp, given: Triple, z: Array, left: Array, figures: Array) -> None:
+        self.sdp, self.given, self.size = sdp, given, norm(pack(given))
+        self.z, self.left = unpack(z, given), unpack(left, given)
+        self.eps, (noise, self.error) = float(jnp.finfo(z.dtype).eps), figures
+        self.is_solved = norm(left) <= 2 * _accuracy(z) * self.size + 10 * noise
+
+    @property
+    def holds_in_every_row(self) -> Array:
+        """Also in the equations that the solve leaves out, since others imply them."""
+        sdp, (dX, _, du) = self.sdp, self.z
+        rows = self.given.rows - sdp.primal_map(dX, du)
+        rows = jnp.where(sdp.layout.structure.is_bound, 0, rows - sdp.posed(rows))
+        return norm(rows) <= self.eps**0.25 * (self.size + norm(pack(self.z)))
+
+    @property
+    def moves_no_cone_freely(self) -> Array:
+        """What the solve leaves is a null vector, along which the solution jumps.
+
+        If neither X nor S is part of it, the data have only made redundant rows contradict.
+        """
+        jump = self.left.blocks.norm() + self.sdp.A.adjoint(self.left.rows).norm()
+        return jump <= self.eps**0.25 * self.size
+
+    def meets(self, at: Linearisation, kinks: Blocks) -> Array:
+        """Whether X - S changes where the projection on the cone has a kink."""
+        sdp, (dX, dy, _) = self.sdp, self.z
+        dZ = self.given.blocks + dX + sdp.A.adjoint(dy)
+        dZ = dZ if sdp.Q is None else dZ - sdp.Q(dX)
+        moved = at.V.weighted(sdp.cone.pairs(kinks, jnp.maximum), at.V.into(dZ))
+        return moved.norm() > self.eps**0.4 * dZ.norm()
+
+
+def _accuracy(like: Array) -> float:
+    """A residual that a solve leaves may hide an error as large as the solution's spread."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.625
+
+
+def _probed(
+    sdp: Sdp, at: Linearisation, sides: dict[str, Triple], lanes: Array
+) -> dict[str, _Probe]:
+    def solved(flat: Array) -> tuple[Array, Array, Array]:
+        z, left, *figures = at.solve_flat(sdp, jnp.where(lanes, flat, 0), _accuracy(flat))
+        return z, left, jnp.stack(figures)
+
+    flats = [pack(side._replace(rows=sdp.posed(side.rows))) for side in sides.values()]
+    # In a loop, so that the solve is compiled once.
+    found = zip(*lax.map(solved, jnp.stack(flats)), strict=True) if flats[1:] else [solved(*flats)]
+    return {name: _Probe(sdp, sides[name], *own) for name, own in zip(sides, found, strict=True)}
+
+
+class _Gradient(NamedTuple):
+    z: Array
+    exists: Array
+    error: Array  # a bound, relative to z, that is often far too large
+
+
+def _gradients(sdp: Sdp, at: Polished, lanes: Array, of_X: bool) -> dict[str, _Gradient]:
+    """Under the names of the fields of `Trust`, for those that are asked for."""
+    sides, point, eps = {}, at.point, float(jnp.finfo(sdp.b.dtype).eps)
+    if of_X:
+        sides["X"] = Triple(probe(sdp.layout, sdp.b), 0 * sdp.b, 0 * sdp.c)
+    if (w := sdp.watched) is not None:
+        sides["watched"] = Triple(w.X, -w.y, -w.u)
+    if sdp.change is not None:
+        r = sdp.change.residuals(point._replace(S=point.S.zeros(), u=sdp.tied(point.y, point.u)))
+        sides["change"] = Triple(-r.dual, r.primal, r.free)
+    probes, exists = _probed(sdp, at.linearisation, sides, lanes), {}
+    kinks = at.margin.map(lambda z: (z < 1e3 * eps**0.75).astype(z.dtype))
+    if of_X:
+        exists["X"] = kinks.sum() == 0
+    if watched := probes.get("watched"):
+        sound, kink = watched.holds_in_every_row, watched.meets(at.linearisation, kinks)
+        if change := probes.get("change"):
+            sound &= change.moves_no_cone_freely
+            kink &= change.meets(at.linearisation, kinks)
+        exists["watched"] = sound & ~kink
+    # The point is off by its residual over a singular value, and the weights by that over a margin.
+    nearness = at.margin.map(lambda z, kink: jnp.where(kink > 0, 0, 1 / z), kinks).largest()
+    doubt = at.residual / eps * jnp.maximum(nearness, 1)
+    return {
+        name: _Gradient(pack(p.z), lanes & p.is_solved & exists[name], doubt * p.error)
+        for name, p in probes.items()
+        if name in exists
+    }
+
+
+class _Round(NamedTuple):
+    polished: Polished
+    gradients: dict[str, Array]
+    agreements: dict[str, Array]
+    doubtful: Array
+    count: Array
+
+
+def polished_and_verified(
+    sdp: Sdp, start: Point, active: Array, purpose: Purpose
+) -> tuple[Polished, Trust]:
+    no, eps = jnp.zeros_like(active), float(jnp.finfo(sdp.b.dtype).eps)
+    asked = ["X"] * purpose.returns_X + ["watched"] * (sdp.watched is not None)
+    if not (purpose.moves and asked):
+        return polish(sdp, start, active, purpose, jnp.array(False)), Trust(no, no)
+
+    def once_more(last: _Round) -> _Round:
+        anew = last.count > 0
+        now = polish(sdp, last.polished.point, last.doubtful, purpose, anew)
+        lanes, agreements, doubtful = last.doubtful & now.converged, {}, no
+        found = _gradients(sdp, now, lanes, purpose.returns_X)
+        for name, (z, exists, error) in found.items():
+            agrees = anew & exists & (norm(z - last.gradients[name]) <= eps**0.42 * norm(z))
+            count = last.agreements[name]
+            is_settled = (count >= _AGREEMENTS) | (exists & (error <= eps**0.375))
+            agreements[name] = jnp.where(is_settled, _AGREEMENTS, jnp.where(agrees, count + 1, 0))
+            doubtful |= exists & (agreements[name] < _AGREEMENTS)
+        gradients = {name: gradient.z for name, gradient in found.items()}
+        polished = select(lanes | ~anew, now, last.polished)
+        return _Round(polished, gradients, agreements, doubtful, last.count + 1)
+
+    zeros = dict.fromkeys(asked, pack(Triple(sdp.C.zeros(), 0 * sdp.b, 0 * sdp.c)))
+    never = dict.fromkeys(asked, no.astype(jnp.int32))
+    first = _Round(blank_polished(sdp, start), zeros, never, active, jnp.int32(0))
+    last = lax.while_loop(
+        lambda s: (s.count == 0) | (s.doubtful.any() & (s.count < _MAX_ROUNDS)), once_more, first
+    )
+    trusted = {name: count >= _AGREEMENTS for name, count in last.agreements.items()}
+    return last.polished, Trust(no, no)._replace(**trusted)
