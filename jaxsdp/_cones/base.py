@@ -65,6 +65,9 @@ class Deferred(NamedTuple):
     image: Array  # under A
     with_lift: Callable[[Array], Any]  # from y, the term plus H(A*(y))
 
+    def times(self, share: Array) -> Deferred:
+        return Deferred(self.image * share, lambda y: self.with_lift(y / share) * share)
+
 
 class Linearised(Protocol[T]):
     """The complementarity equation at an iterate, as a predictor and its corrector need it."""
@@ -135,6 +138,10 @@ class Cone(abc.ABC, Generic[T]):
     @abc.abstractmethod
     def envelope(self, X: T) -> T:
         """The sizes against which the entries of X are judged, if it is in the cone or its dual."""
+
+    @abc.abstractmethod
+    def trimmed(self, X: T, needed: T, dual: bool) -> T:
+        """X with zeros for entries that are not `needed`, as far as it stays in its closed cone."""
 
     # The interior.
 

@@ -91,6 +91,12 @@ class NonsymmetricCone(Cone[Array]):
     def envelope(self, X: Array) -> Array:
         return jnp.abs(X)
 
+    def trimmed(self, X: Array, needed: Array, dual: bool) -> Array:
+        Z = jnp.where(needed, X, 0)
+        # A point of the closure is inside after any step inwards.
+        near = Z + self.identity(X) * self.diagonal(X) * jnp.finfo(X.dtype).eps ** 2
+        return jnp.where(self.contains(*(self.from_dual(near) if dual else near)), Z, X)
+
     def _both(self, X: Array, S: Array) -> Array:
         return jnp.stack([X, self.from_dual(S)], 1)
 

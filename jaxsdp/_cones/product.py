@@ -114,6 +114,9 @@ class Product(Cone[Blocks]):
     def envelope(self, X: Blocks) -> Blocks:
         return _each(self.cones, "envelope", X)
 
+    def trimmed(self, X: Blocks, needed: Blocks, dual: bool) -> Blocks:
+        return _each(self.cones, "trimmed", X, needed, self._same(dual))
+
     def factor(self, X: Blocks, S: Blocks) -> tuple[Any, ...]:
         return tuple(_each(self.cones, "factor", X, S))
 

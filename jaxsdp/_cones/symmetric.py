@@ -56,6 +56,10 @@ class SymmetricCone(Cone[Array]):
     def envelope(self, X: Array) -> Array:
         return self.congruence(jnp.sqrt(jnp.abs(self.diagonal(X))))
 
+    def trimmed(self, X: Array, needed: Array, dual: bool) -> Array:
+        indices = needed.reshape(-1, *self.diagonal(X).shape).any(0)
+        return X * self.congruence(indices.astype(X.dtype))
+
     def curved(self, factors: Any, residual: Array, q: Array) -> Any:
         return NesterovTodd(self, factors, residual, q)
 

@@ -40,7 +40,8 @@ class _Probe:
         self.sdp, self.given, self.size = sdp, given, norm(pack(given))
         self.z, self.left = unpack(z, given), unpack(left, given)
         self.eps, (noise, self.error) = float(jnp.finfo(z.dtype).eps), figures
-        self.is_solved = norm(left) <= 2 * _accuracy(z) * self.size + 10 * noise
+        is_solved = norm(left) <= 2 * _accuracy(z) * self.size + 10 * noise
+        self.is_accurate = is_solved & (self.error <= self.eps**0.375)
 
     @property
     def holds_in_every_row(self) -> Array:
@@ -116,7 +117,7 @@ def _gradients(sdp: Sdp, at: Polished, lanes: Array, of_X: bool) -> dict[str, _G
     nearness = at.margin.map(lambda z, kink: jnp.where(kink > 0, 0, 1 / z), kinks).largest()
     doubt = at.residual / eps * jnp.maximum(nearness, 1)
     return {
-        name: _Gradient(pack(p.z), lanes & p.is_solved & exists[name], doubt * p.error)
+        name: _Gradient(pack(p.z), lanes & p.is_accurate & exists[name], doubt * p.error)
         for name, p in probes.items()
         if name in exists
     }

@@ -15,7 +15,8 @@ from jaxsdp._driver.growth import Growth
 from jaxsdp._driver.method import Iterate, Method, Step
 from jaxsdp._driver.monitor import Figures, Monitor, Weights, figures, relative_errors, worst
 from jaxsdp._driver.progress import Progress
-from jaxsdp._linalg.blocks import select_once
+from jaxsdp._driver.status import INACCURATE_TOL
+from jaxsdp._linalg.blocks import select, select_once
 from jaxsdp._linalg.dense import norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
@@ -90,14 +91,18 @@ def _advance(cone: Product, point: Point, step: Step, active: Array) -> _Trial:
 
 
 def _improved(
-    best: BestIterate, now: BestIterate, sound: Array, solved: Array
+    best: BestIterate, now: BestIterate, sound: Array, solved: Array, embeds: bool
 ) -> tuple[BestIterate, Array]:
     """The better iterate, and whether a ray has become as good as it will get."""
-    counts, exact = rays.limits(now.score)
+    firm, exact = rays.limits(now.score)
+    old = best.ratios.min(0)
+    score = jnp.where(best.is_ray, jnp.inf, best.score)
+    is_far = (jnp.minimum(score, now.score) > INACCURATE_TOL) & embeds
+    counts = jnp.where(is_far, rays.fallback_limit(old), firm)
     ratios = jnp.where((now.ratios <= counts) & ~solved, now.ratios, jnp.inf)
-    new, old = ratios.min(0), best.ratios.min(0)
-    better = sound & (solved | (new < old) | (jnp.isinf(old) & (now.score < best.score)))
-    settled = (new <= exact) | (jnp.isfinite(old) & (2 * new > old))
+    new = ratios.min(0)
+    better = sound & (solved | (new < old) | ((old > counts) & (now.score < score)))
+    settled = (new <= exact) | ((old <= firm) & (2 * new > old))
     return select_once(better, now._replace(ratios=ratios), best), settled
 
 
@@ -139,7 +144,9 @@ class Iteration:
             lambda: self.method.step(iterate, attempt.step.memory),
             lambda: jax.tree.map(jnp.zeros_like, attempt.step),
         )
-        step = step.evened(goal.paced)
+        # A lane that has ended remembers how, whatever the others go on to do.
+        memory = select(attempt.active, step.memory, attempt.step.memory)
+        step = step.evened(goal.paced)._replace(memory=memory)
         active = attempt.active & jnp.logical_not(self.method.has_finished(step.memory))
         attempt = self._reported(attempt._replace(step=step, active=active), now, sound, taken)
         return attempt._replace(iterations=attempt.iterations + attempt.active)
@@ -151,7 +158,8 @@ class Iteration:
         cone, point, score = self.sdp.cone, attempt.point, worst(errors)
         solved = sound & (score <= goal.tol)
         ratios = rays.ratios(self.sdp, point, now, goal.scales, self.monitor.rounding)
-        best, proven = _improved(attempt.best, BestIterate(point, score, ratios), sound, solved)
+        latest = BestIterate(point, score, ratios)
+        best, proven = _improved(attempt.best, latest, sound, solved, self.method.embeds)
         patience = min(self.method.patience(cone.degree, self.warm), 10**8)
         progress, stuck = attempt.progress.judged(
             score, errors, now.gap, ratios, goal.tol, patience

@@ -6,13 +6,14 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._cones.base import Deferred, Linearised, Scaling
 from jaxsdp._cones.product import Product
-from jaxsdp._linalg.blocks import Blocks, largest
-from jaxsdp._linalg.dense import dot
+from jaxsdp._linalg.blocks import Blocks, largest, select
+from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._newton.schur import factor_schur
@@ -103,6 +104,29 @@ class Iterate:
         growth = (pairing(fixed) + surplus) / (self.gap + p.tau * p.kappa - pairing(scaling_step))
         d = fixed.moved(scaling_step, growth, growth).moved(p, growth, growth)
         return d._replace(kappa=wanted / p.tau - growth * p.kappa)
+
+    def unless_contradicted(self, step: Step, scaling_step: Point) -> Step:
+        """`step`, or else the step to a certificate that the equations alone give.
+
+        If rows contradict each other, every `direction` runs off along the combination of them
+        that cancels, and `embedded` cannot subtract one from another. So it is with free columns.
+        """
+        sdp, p, r, d = self.sdp, self.point, self.residuals, scaling_step
+        eps = jnp.finfo(self.gap.dtype).eps
+
+        def alone(z: Array, image: Array, gain: Array) -> Array:
+            is_far = gain * eps**0.5 > self.gap + p.tau * p.kappa
+            return is_far & (image <= eps**0.75 * norm(z))
+
+        of_rows = alone(d.y, d.S.norm() + norm(sdp.free_map(d.y, 0 * d.u)), dot(d.y, r.primal))
+        ray = jax.tree.map(jnp.zeros_like, d)._replace(y=d.y * of_rows)
+        found = of_rows
+        if sdp.has_free:
+            image = norm(sdp.B.times(d.u)) + norm(sdp.free_map(0 * d.y, d.u))
+            of_columns = alone(d.u, image, -dot(d.u, r.free))
+            ray, found = ray._replace(u=d.u * of_columns), of_rows | of_columns
+        one = jnp.ones_like(self.gap)
+        return Step(*select(found, (ray, one, one), step[:3]), *step[3:])
 
 
 class Step(NamedTuple):

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._driver.monitor import Figures
-from jaxsdp._driver.sizes import index_peaks
-from jaxsdp._linalg.blocks import Blocks, largest
+from jaxsdp._linalg.blocks import largest
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
@@ -21,6 +20,14 @@ _NEWTON_ROUNDING, _FORGIVEN = 1e-12, 100
 def limits(like: Array) -> tuple[float, float]:
     """The ratio at which an iterate counts as a ray, and the one that is down to rounding."""
     return (1e-9, 1e-14 / _FORGIVEN) if like.dtype == jnp.float64 else (1e-4, 1e-5)
+
+
+def fallback_limit(like: Array) -> float:
+    """The ratio from which an iterate of the embedding counts, if no solution is in sight.
+
+    There a degenerate ray gets no more accurate than a degenerate solution does.
+    """
+    return error_limits(like)[0]
 
 
 def error_limits(like: Array) -> tuple[float, float]:
@@ -53,26 +60,26 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     return unfused(lambda: jnp.where(f.gains > 10 * rounding * sizes, residuals / f.gains, jnp.inf))
 
 
-def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array) -> Array:
+def own_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array, ratio: Array) -> Array:
     """The residual of (y, S) as a ray, or of (X, u), against its own terms.
 
     The parts that have not grown with the rest are dropped first. A true ray needs none of them,
     but a solution that is merely huge does.
     """
     cone, sizes, B = sdp.cone, sdp.A.entrywise(jnp.abs), sdp.B.entrywise(jnp.abs)
-    share = 10 * limits(p.tau)[0]
+    share = 10 * jnp.maximum(ratio, limits(ratio)[0])
 
     def misses(residual: Array, terms: Array) -> Array:
         return largest(residual / jnp.where(terms > 0, terms, 1))
 
     y = jnp.where(jnp.abs(p.y / scales.rows) > share * largest(p.y / scales.rows), p.y, 0)
-    terms, diagonal = sizes.adjoint(jnp.abs(y)), cone.diagonal(p.X)
-    S = p.S * cone.congruence(terms.map(lambda t, d: 1.0 * (index_peaks(t, d) > 0), diagonal))
+    terms = sizes.adjoint(jnp.abs(y))
+    S = cone.trimmed(p.S, terms.map(lambda t: t > 0), dual=True)
     dual = [*(sdp.A.adjoint(y) + S).map(misses, terms + cone.envelope(S))]
 
-    diagonal, u = diagonal / (scales.columns * scales.columns), jnp.abs(p.u / scales.free)
-    least = share * jnp.maximum(diagonal.largest(), largest(u))
-    X = p.X * cone.congruence(Blocks(1.0 * (d > least) for d in diagonal))
+    scaled, u = (p.X / cone.congruence(scales.columns)).map(jnp.abs), jnp.abs(p.u / scales.free)
+    least = share * jnp.maximum(scaled.largest(), largest(u))
+    X = cone.trimmed(p.X, scaled.map(lambda x: x > least), dual=False)
     u, bound = jnp.where(u > least, p.u, 0), cone.envelope(X) + X.zeros()
     rows = sizes.apply(bound)
     primal: list[Array] = []

@@ -171,7 +171,7 @@ class Review:
     def _ray(self, came_back: Array) -> Ray:
         ratios = self.attempt.best.ratios
         of_dual = ratios[0] <= ratios[1]
-        error = rays.own_error(self.sdp, self.point, self.goal.scales, of_dual)
+        error = rays.own_error(self.sdp, self.point, self.goal.scales, of_dual, ratios.min(0))
         return Ray(self.point, of_dual, error, came_back)
 
     def _polished(self, purpose: Purpose) -> tuple[Candidate, Polish, Array]:
@@ -188,7 +188,10 @@ class Review:
         moved, solution = usable & purpose.moves, self.interior
         if purpose.moves:
             rival, _ = self._judged(scales.restore(sdp.cone, outcome.point))
-            solution = select_once(moved & (rival.error <= solution.error), rival, solution)
+            allowed = jnp.maximum(solution.error, self.tol * outcome.converged)
+            is_taken = unfused(lambda: moved & (rival.error <= allowed))
+            solution = select(is_taken, rival, solution)
+            trust = Trust(*(flag & is_taken for flag in trust))
         return solution, Polish(outcome.linearisation, scales, trust), moved & ~outcome.converged
 
     def recorded(self, old: Record, tests_ray: Array, purpose: Purpose) -> tuple[Record, Findings]:

@@ -42,7 +42,7 @@ def _least_scale(data: Sequence[Array], multipliers: Sequence[Array], gap: Array
     return _peak([jnp.where(x * inverse_least <= SPREAD, x, 0) for x in data])
 
 
-def index_peaks(C: Array, diagonal: Array) -> Array:
+def _index_peaks(C: Array, diagonal: Array) -> Array:
     """The largest entry that each index of the diagonal scales."""
     return C.reshape(-1, *diagonal.shape).max(0)
 
@@ -57,7 +57,7 @@ class Sizes:
         self.gap = jnp.abs(X.inner(point.S))
 
         diagonal = sdp.cone.diagonal(X)
-        costs = (C if sdp.idle is None else C - C * sdp.idle).map(index_peaks, diagonal)
+        costs = (C if sdp.idle is None else C - C * sdp.idle).map(_index_peaks, diagonal)
         least_b = _least_scale([b], [y], self.gap)
         least_c = _least_scale([*costs, c], [*diagonal, u], self.gap)
         self.least_b, self.least_c = or_one(least_b), or_one(least_c)

@@ -88,7 +88,7 @@ class Frame:
             self.scaling if curvature is None else Framed(*self.cone.damped(self.frame, curvature))
         )
         self._residual = self.scaling.apply(it.residuals.dual) if curvature is None else None
-        self._scaling_step = it.direction(self.system, it.point.X * -2, 1.0, self._residual)
+        self.scaling_step = it.direction(self.system, it.point.X * -2, 1.0, self._residual)
 
     def _in_frame(self, step: Point, G: Blocks) -> Direction:
         dS, E = self.cone.symmetric(self.frame.into(step.S)), self.scaling.E
@@ -102,7 +102,7 @@ class Frame:
     def direction(self, r: Array) -> Direction:
         """The step in the embedding. It shrinks the residuals as it does the gap."""
         fixed, G = self._fixed(shaped(r, self.v), -r.sum(0) / self.gap)
-        return self._in_frame(self.it.embedded(fixed, self._scaling_step, r[-1]), G)
+        return self._in_frame(self.it.embedded(fixed, self.scaling_step, r[-1]), G)
 
     def newton_to(self, centre: Blocks) -> Direction:
         """The step at fixed tau to the feasible point with X S = centre."""

@@ -85,6 +85,12 @@ class Mehrotra(Method):
         sigma, target = _centring(it, affine)
         # Correct.
         second_order, deferred = terms.second_order(affine.X, affine.y, affine.S, centre)
+        if (mu := it.sdp.mu) is not None:
+            # The term takes inv(S + dS) for inv(S) - inv(S) dS inv(S). That is far too large where
+            # S grows, as it must to raise a small product to mu.
+            growth = jnp.maximum(affine.S.inner(terms.inverse), 0)
+            share = jnp.where(mu.max(0) > 0, 1 / (1 + growth), 1)
+            second_order, deferred = second_order * share, deferred and deferred.times(share)
         G = aim + terms.inverse * target - second_order
         d = it.direction(system, G, 1.0, terms.of_residual, deferred=deferred)
         return Step(d, *_step_lengths(it, d), sigma, system.schur.shift, memory)

@@ -196,7 +196,8 @@ class PathMethod(Method):
             started &= ~arrived
         memory = _Memory(started, weights, arrived, jax.tree.map(_like, move.memory, own))
         measure, shift = _like(move.measure, frame.mu), frame.system.schur.shift
-        return Step(move.direction.step, move.alpha, move.alpha, measure, shift, memory)
+        step = Step(move.direction.step, move.alpha, move.alpha, measure, shift, memory)
+        return it.unless_contradicted(step, frame.scaling_step)
 
 
 def _instead(move: Move, lanes: Array, d: Direction, alpha: Array) -> Move:

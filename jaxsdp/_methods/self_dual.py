@@ -21,6 +21,7 @@ from jaxsdp._newton.schur import least_shift
 _NEIGHBOURHOOD = 1e-3  # the least product that a cone may have, over the mean
 _BACKTRACK, _MAX_BACKTRACKS = 0.8, 20
 _SHORT_STEP = 0.1  # after it, the next step centres
+_RAY_SHARE = 1e-4  # of tau in kappa
 _LEAST_STEP, _FRACTION = 0.01, 0.99
 
 
@@ -50,7 +51,9 @@ def _is_spoilt(it: Iterate, d: Point) -> Array:
     """Whether rounding has ruined the factor, so that it must be made again with a larger shift."""
     change = it.sdp.masked(it.sdp.b * d.tau - it.sdp.primal_map(d.X, d.u))
     before, added = (norm(r * it.row_weights) for r in (it.residuals.primal, change))
-    return added > 10 * jnp.maximum(before, it.tol * it.point.tau)
+    # A ray is not measured against tau, and a larger shift would only blunt it.
+    seeks_ray = it.point.tau < it.point.kappa * _RAY_SHARE
+    return (added > 10 * jnp.maximum(before, it.tol * it.point.tau)) & ~seeks_ray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,4 +102,5 @@ class SelfDual(Method):
         alpha = _within_neighbourhood(it, d, longest, mu, sigma)
         spoilt = _is_spoilt(it, d) & (system.schur.shift < 1e3 * least_shift(alpha))
         taken, shift = jnp.where(spoilt, 0, alpha), jnp.where(spoilt, 100, 1) * system.schur.shift
-        return Step(d, taken, taken, sigma, shift, ~spoilt & (alpha < _SHORT_STEP))
+        step = Step(d, taken, taken, sigma, shift, ~spoilt & (alpha < _SHORT_STEP))
+        return it.unless_contradicted(step, scaling_step)

@@ -20,6 +20,7 @@ from jaxsdp._operators.base import Constraints
 from jaxsdp._runtime.loops import add_up
 
 _MAX_PASSES = 20
+_FELT = 1e-4  # the share of the cost from which a quadratic term matters
 _TOLERATED = 0.1  # a column this much smaller than its largest row is left alone
 
 
@@ -103,9 +104,23 @@ def _curvature(sdp: Sdp) -> Blocks:
     return ratio.map(jnp.abs)
 
 
-def _data_sizes(sdp: Sdp, rows: Array, columns: Blocks, free: Array) -> tuple[Array, Array]:
-    costs = (sdp.C * sdp.cone.congruence(columns)).largest()
-    return largest(sdp.b * rows), jnp.maximum(costs, largest(sdp.c * free))
+def _data_sizes(sdp: Sdp, rows: Array, columns: Blocks, free: Array) -> tuple[Array, Array, Array]:
+    """Of b, of C and of the quadratic term."""
+    D = sdp.cone.congruence(columns)
+    dual = jnp.maximum((sdp.C * D).largest(), largest(sdp.c * free))
+    stiffness = jnp.zeros_like(dual) if sdp.Q is None else (_curvature(sdp) * D * D).largest()
+    if sdp.P is not None:
+        stiffness = jnp.maximum(stiffness, largest(sdp.P.diagonal() * free * free))
+    return largest(sdp.b * rows), dual, stiffness
+
+
+def find_scales(sdp: Sdp, balanced: tuple[Array, Blocks, Array] | None = None) -> Scales:
+    rows, columns, free = balanced or balance(sdp)
+    primal, dual, stiffness = _data_sizes(sdp, rows, columns, free)
+    if sdp.is_quadratic:
+        primal = jnp.where((primal > 0) | (stiffness == 0), primal, dual * _reciprocal(stiffness))
+        dual = jnp.maximum(dual, stiffness * primal)
+    return Scales(rows, columns, free, or_one(primal), or_one(dual))
 
 
 def with_unit_data(sdp: Sdp, scales: Scales) -> Scales:
@@ -114,26 +129,12 @@ def with_unit_data(sdp: Sdp, scales: Scales) -> Scales:
     A side is then as much larger than its data as its equations are ill-conditioned. That weighs
     the two sides so that the optimality conditions are no worse conditioned than those.
     """
-    if sdp.is_quadratic:
-        return scales
-    primal, dual = _data_sizes(sdp, *scales[:3])
+    primal, dual, stiffness = _data_sizes(sdp, *scales[:3])
+    is_linear = stiffness * scales.primal <= _FELT * dual
     return scales._replace(
-        primal=jnp.where(primal > 0, primal, scales.primal),
-        dual=jnp.where(dual > 0, dual, scales.dual),
+        primal=jnp.where(is_linear & (primal > 0), primal, scales.primal),
+        dual=jnp.where(is_linear & (dual > 0), dual, scales.dual),
     )
-
-
-def find_scales(sdp: Sdp, balanced: tuple[Array, Blocks, Array] | None = None) -> Scales:
-    rows, columns, free = balanced or balance(sdp)
-    D = sdp.cone.congruence(columns)
-    primal, dual = _data_sizes(sdp, rows, columns, free)
-    if sdp.is_quadratic:
-        stiffness = 0 * dual if sdp.Q is None else (_curvature(sdp) * D * D).largest()
-        if sdp.P is not None:
-            stiffness = jnp.maximum(stiffness, largest(sdp.P.diagonal() * free * free))
-        primal = jnp.where((primal > 0) | (stiffness == 0), primal, dual * _reciprocal(stiffness))
-        dual = jnp.maximum(dual, stiffness * primal)
-    return Scales(rows, columns, free, or_one(primal), or_one(dual))
 
 
 def unit_scales(sdp: Sdp) -> Scales:
