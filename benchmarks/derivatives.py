@@ -166,7 +166,7 @@ def _layer(family: Family) -> Callable[[Data], tuple[Any, Any]]:
 
 
 def _derivatives(family: Family, weights: np.ndarray) -> Callable[[Data, Data], Any]:
-    """Along the direction: the outputs' tangent; and `weights` times them, by reverse mode twice."""
+    """Along the direction: the outputs' tangent, and two derivatives of `weights` times them."""
     own = {"solve": _native, "solve_lmi": _lmi}.get(family.interface)
     outputs = (lambda d: own(family, d)) if own else _layer(family)
 

@@ -1,4 +1,4 @@
-"""Derivatives of small problems by central differences in 80 digits, with none of the solver's code.
+"""Derivatives by central differences in 80 digits, with none of the solver's code.
 
 A problem is A X + v y = b, with X in a cone and S = C + w X - A'y complementary to it. X is flat:
 one block of the named cone, and then two nonnegative numbers.

@@ -1,4 +1,4 @@
-"""Count the statuses of planted problems: smoothed ones and centres, then infeasible and unbounded."""
+"""Count the statuses of planted problems: smoothed ones, centres, and ones with no solution."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -30,7 +30,10 @@ OUTCOMES = {
 def with_interiors(count: int, n: int = 4, m: int = 5, seed: int = 0) -> Problem:
     """A batch that is strictly feasible on both sides, and whose first row fixes the trace."""
     rng = np.random.default_rng(seed)
-    A, roots = symmetric(rng.standard_normal((count, m, n, n))), rng.standard_normal((2, count, n, n))
+    A, roots = (
+        symmetric(rng.standard_normal((count, m, n, n))),
+        rng.standard_normal((2, count, n, n)),
+    )
     A[:, 0], (X, S) = np.eye(n), roots @ roots.mT / n + 0.1 * np.eye(n)
     C = S + np.einsum("bk,bkij->bij", rng.standard_normal((count, m)), A)
     return Problem(C, A, np.einsum("bkij,bij->bk", A, X))
@@ -43,7 +46,10 @@ def central_failures(count: int) -> Iterator[tuple[str, int]]:
         f"mu = {mu}": (functools.partial(jaxsdp.solve, mu=mu), mu) for mu in (0.1, 1.0, 10.0)
     }
     cases["analytic centre"] = jaxsdp.analytic_center, 1.0
-    cases["weighted centre"] = functools.partial(jaxsdp.weighted_center, W=np.diag(weights)), weights
+    cases["weighted centre"] = (
+        functools.partial(jaxsdp.weighted_center, W=np.diag(weights)),
+        weights,
+    )
     for name, (run, wanted) in cases.items():
         found = jax.device_get(jax.vmap(run)(batch))
         products = np.sort(np.linalg.eigvals(found.X @ found.S).real)

@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import pickle
 
@@ -190,7 +191,9 @@ def test_other_solvers_options_and_the_solve_time(compilations):
         {"tol_gap_abs": 1e-3, "tol_feas": 0.1, "reduced_tol_feas": 1},
         {"abstol": 1e-12, "tol": 1e-3},
     ):
-        assert iterations(**options) == rough
+        ignores = "abstol" not in options
+        with pytest.warns(UserWarning, match="ignores") if ignores else contextlib.nullcontext():
+            assert iterations(**options) == rough
     assert iterations(eps=1e-10) > rough
     with pytest.warns(UserWarning, match="inaccurate"):
         assert iterations(max_iters=1) == 1
@@ -229,3 +232,42 @@ def test_float32_parameters_beside_x64_give_float64_in_either_form():
     for model in (primal, dual):
         (found,) = jax.eval_shape(CvxpyLayer(model, [C], [t]), np.eye(2, dtype=np.float32))
         assert found.dtype == np.float64
+
+
+def test_every_setting_of_clarabel_is_known():
+    settings = pytest.importorskip("clarabel").DefaultSettings()
+    names = [name for name in dir(settings) if name[0] != "_" and name != "default"]
+    others = ["acceleration_type_1", "log_csv_filename", "raise_on_error", "derivative_kwargs"]
+    with pytest.warns(UserWarning, match=r"ignores .*equilibrate_enable.*log_csv_filename"):
+        JaxSDP(**dict.fromkeys(names + others, 1))
+
+
+def test_the_data_that_are_given_are_solved():
+    x, p = cp.Variable(2, bounds=[None, 9]), cp.Parameter(value=1.0)
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x) + x[1] + 7), [x[0] + 2 * x[1] >= 5 * p])
+    data, chain, inverse = model.get_problem_data(JaxSDP(), solver_opts={})
+    p.value = 3.0
+    model.unpack_results(chain.solve_via_data(model, data), chain, inverse)
+    np.testing.assert_allclose(x.value, [1.2, 1.9], atol=1e-7)
+    data["b"][0] *= 2
+    data["c"][:] = 0
+    model.unpack_results(chain.solve_via_data(model, data), chain, inverse)
+    np.testing.assert_allclose(x.value, [2, 4], atol=1e-7)
+    assert model.solution.opt_val == pytest.approx(27)
+
+
+def test_an_infeasible_model_with_a_ray_is_not_called_unbounded():
+    x, gap = cp.Variable(3), cp.Parameter()
+    rows = [x[0] - x[1] >= gap, x[1] - x[0] >= 0, x[2] >= 0]
+    model = cp.Problem(cp.Minimize(-x[2] - x[0]), rows)
+    for gap.value, status in ((0.01, cp.INFEASIBLE), (-0.01, cp.UNBOUNDED)):
+        model.solve(JaxSDP())
+        assert model.status == status
+
+
+def test_duals_of_an_approximate_relative_entropy():
+    x, z, y = cp.Variable(1), cp.Variable(1), cp.Parameter(1)
+    cone = cp.RelEntrConeQuad(x, y, z, 3, 3)
+    duals = CvxpyLayer(cp.Problem(cp.Minimize(z[0]), [cone, x == 1]), [y], cone.dual_variables)
+    # The inner normal of z >= x log(x / y).
+    assert np.ravel(duals(np.array([2.0]))) == pytest.approx([np.log(2) - 1, 0.5, 1], abs=1e-6)

@@ -284,3 +284,65 @@ def test_under_torch_compile():
     sine, x = from_jax(jnp.sin), leaf([0.3, 0.4])
     torch.compile(lambda x: 2 * sine(x + 1), backend="aot_eager")(x).sum().backward()
     torch.testing.assert_close(x.grad, 2 * (x + 1).cos())
+
+
+def test_forward_mode_and_batches_of_derivatives():
+    f = from_jax(lambda x, k: (jnp.sin(x) * x[k], k + 1))
+    x, k = leaf([0.3, 0.4]), torch.tensor(0, dtype=torch.int32)
+    found, exact = (lambda x: f(x, k)[0]), (lambda x: x.sin() * x[0])
+    checks = {"check_batched_grad": True, "check_batched_forward_grad": True}
+    assert gradcheck(found, x, check_forward_ad=True, **checks)
+    for transform in (torch.func.jacfwd, torch.func.jacrev, torch.func.hessian):
+        torch.testing.assert_close(transform(found)(x), transform(exact)(x))
+    batch = torch.stack([x, 2 * x])
+    torch.testing.assert_close(torch.func.vmap(found)(batch), torch.func.vmap(exact)(batch))
+
+
+def test_a_checkpoint_outlives_a_change_of_program():
+    programs = iter([jnp.sin, lambda x: 2 * jnp.sin(x / 2) * jnp.cos(x / 2)])
+    f, x = from_jax(lambda x: next(programs)(x)), leaf([0.3, 0.4])
+    torch.utils.checkpoint.checkpoint(f, x, use_reentrant=False).sum().backward()
+    torch.testing.assert_close(x.grad, x.cos())
+
+
+def test_saved_tensors_may_be_copied():
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda x: x):
+        y = from_jax(jnp.sin)(x := leaf(0.3))
+    y.backward()
+    torch.testing.assert_close(x.grad, x.cos())
+
+
+def test_no_result_shares_memory_with_an_input():
+    for x in (torch.ones(1000), leaf(np.ones(1000))):
+        with torch.no_grad():
+            from_jax(lambda x: x)(x).zero_()
+        assert x.all()
+
+
+def test_pinned_memory(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda _: True)
+    assert from_jax(jnp.cos)(torch.zeros(2)).tolist() == [1, 1]
+
+
+def test_an_empty_batch(layer):
+    C = leaf(np.zeros((0, 2, 2)))
+    (X,) = layer(C)
+    X.sum().backward()
+    assert X.shape == C.grad.shape == (0, 2, 2)
+
+
+def test_autocast_rounds_no_constant_of_the_model():
+    x, c = cp.Variable(2), cp.Parameter(2)
+    model = cp.Problem(cp.Minimize(c @ x), [x >= np.array([0.3, 0.7])])
+    with torch.autocast("cpu"):
+        costs = torch.nn.functional.linear(torch.ones(3), torch.ones(2, 3))
+        (found,) = CvxpyLayer(model, [c], [x])(costs)
+    assert costs.dtype == torch.bfloat16
+    assert found.tolist() == pytest.approx([0.3, 0.7], abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+def test_a_trace_is_refused():
+    sine = from_jax(jnp.sin)
+    with pytest.raises(RuntimeError, match=r"torch\.jit\.trace cannot"):
+        torch.jit.trace(lambda x: sine(x), torch.ones(2))

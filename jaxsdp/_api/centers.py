@@ -19,6 +19,7 @@ from jaxsdp._driver.status import Status
 from jaxsdp._methods.target_following import TargetFollowing
 from jaxsdp._methods.weighted_centring import WeightedCenter, WeightedCentring
 from jaxsdp._model import real_form
+from jaxsdp._runtime.concrete import concrete
 from jaxsdp._runtime.primitive import call
 
 
@@ -104,7 +105,9 @@ def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
         S = real_form.split(dual, structure.blocks, dual=True)
         failed = (start.status == Status.OPTIMAL) & ~converged
         status = jnp.where(failed, Status.STALLED, start.status)
-    return Center(p.tree.unflatten(X), y[: len(p.b)], p.tree.unflatten(S), u, status)
+    found = Center(p.tree.unflatten(X), y[: len(p.b)], p.tree.unflatten(S), u, status)
+    is_placed = planned.device is not None and concrete(status) is not None
+    return jax.device_put(found, planned.device) if is_placed else found
 
 
 def target_map(X: Any, S: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import numbers
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxsdp._api import sparse
 from jaxsdp._api.cones import KINDS, Exponential, Power, SecondOrder
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.sparse import Sparse
+from jaxsdp._model import budget
 from jaxsdp._runtime.concrete import concrete
 
 _TESTED_ORDER = 500
@@ -238,7 +240,24 @@ def _free(free: Any, m: int) -> tuple[Any, Any, Any]:
     return c, matrix(free[1], (m, len(c)), "B"), P if len(c) else None
 
 
-def check(problem: Problem) -> Checked:
+def refuse_if_too_large(needs: list[tuple[float, str]]) -> None:
+    if reason := budget.shortage(needs):
+        raise ValueError(f"The problem is {reason}.")
+
+
+def _refuse_large_costs(named: list[tuple[str, Any]], cones: list[Any], is_solved: bool) -> None:
+    """From their shapes alone, since sparse costs are about to be made dense."""
+    shapes: list[Any] = [getattr(x, "shape", ()) for _, x in named]
+    sizes = [
+        shape[0] if len(shape) == 2 and shape[0] == shape[1] and not cone else -math.prod(shape)
+        for shape, cone in zip(shapes, cones, strict=True)
+    ]
+    dense = [(8.0 * sum(map(math.prod, shapes)), "C as a dense array")]
+    refuse_if_too_large(budget.solver_needs(0, sizes) if is_solved else dense)
+
+
+def check(problem: Problem, is_solved: bool = True) -> Checked:
+    """A problem that `is_solved` needs more memory than one that is only written."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a jaxsdp.Problem, found {type(problem).__name__}.")
     costs, rows, b, quadratic, inequalities, free, cones = problem._children
@@ -246,6 +265,7 @@ def check(problem: Problem) -> Checked:
     if not named:
         raise ValueError("C has no blocks.")
     cones = _declared(cones, named)
+    _refuse_large_costs(named, cones, is_solved)
     C = [_cost(*block, cone) for block, cone in zip(named, cones, strict=True)]
     for (name, _), x in zip(named, C, strict=True):
         if x.ndim == 1 and jnp.iscomplexobj(x):

@@ -55,7 +55,7 @@ def solve_lmi(
 
     Returns:
         A pytree with `x` `(m,)`, `value` and `status`; the multipliers `Z` (like `F0`) and `nu`
-        `(k,)`, for which `(c + P x)_i - <F_i, Z> + (E'nu)_i = 0`; `differentiable`, which is true if
+        `(k,)`, for which `(c + P x)_i - <F_i, Z> + (E'nu)_i = 0`; `differentiable`, true if
         `x` was polished and has a derivative; and the underlying `solution`.
 
     Examples:
@@ -85,7 +85,7 @@ def solve_lmi(
     if isinstance(options.get("initial"), LmiSolution):
         options["initial"] = options["initial"].solution
     generic = np.random.default_rng(0).uniform(1, 2, len(c))
-    origin = Origin(watched=(None, generic, np.zeros(0)), ties=ties)
+    origin = Origin(watched=(None, generic, np.zeros(0)), is_dual=True, ties=ties)
     method, table = (
         options.pop("method", "mehrotra"),
         Table() if options.pop("verbose", 0) else None,

@@ -36,6 +36,7 @@ from jaxsdp._programs.solve import Solve
 from jaxsdp._programs.task import Operands, PrimalDual, SolveInfo, Task
 from jaxsdp._runtime.compiler import compiling
 from jaxsdp._runtime.concrete import chosen_device, concrete
+from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.primitive import call
 
 _RECORDED = 2000  # a theorem's bound can be millions
@@ -67,11 +68,6 @@ def _needs(p: Checked) -> list[tuple[float, str]]:
         sizes.append(-C.size if C.ndim == 1 or cone else len(C) * (1 + doubled))
         dense += 0 if isinstance(A, Sparse) else C.size * (1 + 3 * doubled)
     return budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense)
-
-
-def _refuse_if_too_large(needs: list[tuple[float, str]]) -> None:
-    if reason := budget.shortage(needs):
-        raise ValueError(f"The problem is {reason}.")
 
 
 def _initial(initial: Any, p: Checked, structure: Structure, precision: Precision) -> Any:
@@ -187,6 +183,7 @@ def plan(
 
     Without a `max_iter`, the history has room for at most `recorded` iterations.
     """
+    refuse_if_forked()
     chosen = resolve(method)
     if precision not in _DEFAULT_TOL:
         raise ValueError(f"precision must be 'float64' or 'float32', not {precision!r}.")
@@ -197,7 +194,7 @@ def plan(
     mu = _smoothing(mu, p)
     if p.quadratic is not None:
         chosen.check_quadratic()
-    _refuse_if_too_large(needs := _needs(p))
+    checks.refuse_if_too_large(needs := _needs(p))
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         types = precision_of(p, np.dtype(precision), origin)
@@ -212,7 +209,7 @@ def plan(
             is_dense = newton_plan(structure).elimination is None
         if is_fixed and is_dense:
             structure = dataclasses.replace(structure, implied=implied_rows(p))
-        _refuse_if_too_large([*needs, budget.newton_needs(structure)])
+        checks.refuse_if_too_large([*needs, budget.newton_needs(structure)])
         cone = Layout(structure).cone
         chosen = chosen.suited_to(cone)
         if any(not isinstance(x, np.ndarray) or x.any() for x in mu):
@@ -244,6 +241,7 @@ def plan(
             types.rounding,
             # What a function closes over may be of any type.
             max(types.quadratic_rounding, SINGLE * (function is not None)),
+            origin.is_dual,
             origin.returns_X,
             budget.iteration_time(structure),
         )

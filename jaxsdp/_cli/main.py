@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
 import math
 import os
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NoReturn
 
 import jax
 
 from jaxsdp._api.plan import run
-from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution
 from jaxsdp._cli import formats, plot
-from jaxsdp._driver.report import Table
 from jaxsdp._driver.status import Status, with_sides_swapped
+from jaxsdp._files.text import obstacle
 from jaxsdp._methods.registry import METHODS
 from jaxsdp._runtime import cache
 from jaxsdp._runtime.compiler import solving_time
@@ -56,21 +60,21 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _check_output(path: str, source: str) -> None:
-    if os.path.isdir(path) or not Path(path).absolute().parent.is_dir():
-        raise ValueError(f"{path}: cannot write there: it is a folder, or its folder is missing.")
+    if reason := obstacle(path):
+        raise ValueError(f"{path}: cannot write there: {reason}.")
     if os.path.exists(path) and os.path.samefile(path, source):
         raise ValueError(f"{path}: this is the problem file, which would be overwritten.")
 
 
-def _solve(problem: Problem, args: argparse.Namespace, table: Table) -> tuple[Solution, float]:
+def _solve(source: formats.Source, args: argparse.Namespace) -> tuple[Solution, float]:
     with jax.enable_x64(True), cache.switched(on=not args.no_cache):
         began = solving_time()
         solution, _ = run(
-            problem,
+            source.problem,
             args.method,
             tol=args.tol,
             max_iter=args.max_iter,
-            table=None if args.json else table,
+            table=None if args.json else source.table,
             history=bool(args.plot),
         )
         return jax.device_get(solution), solving_time() - began
@@ -95,18 +99,42 @@ def _report(solution: Solution, status: Status, sign: int, seconds: float, as_js
     print(f"iterations  {solution.iterations}\nseconds     {seconds:.3f}")
 
 
-def _run(args: argparse.Namespace) -> int:
+def _leave(*_: object) -> NoReturn:
+    os.write(2, b"jaxsdp: interrupted\n")
+    os._exit(INTERRUPTED)  # an orderly exit would wait for the solve
+
+
+@contextlib.contextmanager
+def _leaving_on_interrupt() -> Iterator[None]:
+    """A KeyboardInterrupt is lost if it is raised in a finaliser, or in JAX's collector hook."""
+    is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not is_usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, _leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _read_and_solve(args: argparse.Namespace) -> tuple[formats.Source, Solution, float]:
     for path in filter(None, (args.out, args.plot)):
         _check_output(path, args.file)
     if args.plot:
         plot.check(args.plot)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        problem, table, write = formats.opened(args.file, bool(args.out))
+        source = formats.opened(args.file, bool(args.out))
     for warning in caught:
         print(f"jaxsdp: warning: {warning.message}", file=sys.stderr)
     # One iteration can take minutes, so the solve runs beside a thread that Ctrl-C can reach.
-    solution, seconds = ThreadPoolExecutor(1).submit(_solve, problem, args, table).result()
+    return source, *ThreadPoolExecutor(1).submit(_solve, source, args).result()
+
+
+def _run(args: argparse.Namespace) -> int:
+    with _leaving_on_interrupt():
+        (_, table, write), solution, seconds = _read_and_solve(args)
     status = Status(int(with_sides_swapped(solution.status) if table.swapped else solution.status))
     _report(solution, status, table.sign, seconds, args.json)
     if args.out:
@@ -128,8 +156,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         return _run(args)
     except KeyboardInterrupt:
-        print("jaxsdp: interrupted", file=sys.stderr, flush=True)
-        os._exit(INTERRUPTED)  # an orderly exit would wait for the solve
+        _leave()
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except (ValueError, MemoryError, jax.errors.JaxRuntimeError) as error:

@@ -128,7 +128,7 @@ class _Round(NamedTuple):
     gradients: dict[str, Array]
     agreements: dict[str, Array]
     doubtful: Array
-    count: Array
+    number: Array
 
 
 def polished_and_verified(
@@ -140,7 +140,7 @@ def polished_and_verified(
         return polish(sdp, start, active, purpose, jnp.array(False)), Trust(no, no)
 
     def once_more(last: _Round) -> _Round:
-        anew = last.count > 0
+        anew = last.number > 0
         now = polish(sdp, last.polished.point, last.doubtful, purpose, anew)
         lanes, agreements, doubtful = last.doubtful & now.converged, {}, no
         found = _gradients(sdp, now, lanes, purpose.returns_X)
@@ -152,13 +152,13 @@ def polished_and_verified(
             doubtful |= exists & (agreements[name] < _AGREEMENTS)
         gradients = {name: gradient.z for name, gradient in found.items()}
         polished = select(lanes | ~anew, now, last.polished)
-        return _Round(polished, gradients, agreements, doubtful, last.count + 1)
+        return _Round(polished, gradients, agreements, doubtful, last.number + 1)
 
     zeros = dict.fromkeys(asked, pack(Triple(sdp.C.zeros(), 0 * sdp.b, 0 * sdp.c)))
     never = dict.fromkeys(asked, no.astype(jnp.int32))
     first = _Round(blank_polished(sdp, start), zeros, never, active, jnp.int32(0))
     last = lax.while_loop(
-        lambda s: (s.count == 0) | (s.doubtful.any() & (s.count < _MAX_ROUNDS)), once_more, first
+        lambda s: (s.number == 0) | (s.doubtful.any() & (s.number < _MAX_ROUNDS)), once_more, first
     )
     trusted = {name: count >= _AGREEMENTS for name, count in last.agreements.items()}
     return last.polished, Trust(no, no)._replace(**trusted)

@@ -105,18 +105,22 @@ class Iterate:
         d = fixed.moved(scaling_step, growth, growth).moved(p, growth, growth)
         return d._replace(kappa=wanted / p.tau - growth * p.kappa)
 
+    def runs_off(self, gain: Array) -> Array:
+        """Whether a direction that gains this much on the residuals dwarfs the iterate."""
+        size = self.gap + self.point.tau * self.point.kappa
+        return gain * jnp.finfo(gain.dtype).eps ** 0.5 > size
+
     def unless_contradicted(self, step: Step, scaling_step: Point) -> Step:
         """`step`, or else the step to a certificate that the equations alone give.
 
         If rows contradict each other, every `direction` runs off along the combination of them
         that cancels, and `embedded` cannot subtract one from another. So it is with free columns.
         """
-        sdp, p, r, d = self.sdp, self.point, self.residuals, scaling_step
+        sdp, r, d = self.sdp, self.residuals, scaling_step
         eps = jnp.finfo(self.gap.dtype).eps
 
         def alone(z: Array, image: Array, gain: Array) -> Array:
-            is_far = gain * eps**0.5 > self.gap + p.tau * p.kappa
-            return is_far & (image <= eps**0.75 * norm(z))
+            return self.runs_off(gain) & (image <= eps**0.75 * norm(z))
 
         of_rows = alone(d.y, d.S.norm() + norm(sdp.free_map(d.y, 0 * d.u)), dot(d.y, r.primal))
         ray = jax.tree.map(jnp.zeros_like, d)._replace(y=d.y * of_rows)

@@ -93,7 +93,7 @@ class Monitor:
     """Holds the weights of the DIMACS errors, on the user's data and on the equilibrated data."""
 
     def __init__(self, user: Sdp, sdp: Sdp, scales: Scales, rounding: float) -> None:
-        self.sdp, self.rounding, self.bounded = sdp, rounding, user.kept
+        self.sdp, self.rounding = sdp, rounding
         self.user = dimacs_weights(user, scales)
         half = jnp.full_like(self.user.unit, 0.5)
         halves = sdp.layout.per_piece(lambda group: 1.0 * group.hermitian).zeros() + half

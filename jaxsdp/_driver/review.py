@@ -38,7 +38,6 @@ class Candidate(NamedTuple):
     point: Point
     errors: Array  # (6, lanes): the DIMACS errors on the user's data
     score: Array  # the largest error, on the user's and on the scaled data
-    error_all_rows: Array  # the same, counting rows that were set aside as rounded copies
     own_error: Array  # against each row's own terms
     wanting: Array
 
@@ -72,7 +71,7 @@ class Record(NamedTuple):
         point = start.cold(sdp)
         inf, no = jnp.full_like(point.tau, jnp.inf), jnp.zeros(point.tau.shape, bool)
         return cls(
-            Candidate(point, jnp.stack([inf] * 6), inf, inf, inf, no),
+            Candidate(point, jnp.stack([inf] * 6), inf, inf, no),
             Polish(blank_linearisation(sdp), unit_scales(sdp), Trust(no, no))
             if linearise
             else None,
@@ -94,7 +93,7 @@ class Record(NamedTuple):
         return self.ray_holds & ~(self.solution.own_error <= INACCURATE_TOL)
 
     def status(self, tol: Array, exhausted: Array) -> Array:
-        error = jnp.maximum(self.solution.error_all_rows, self.solution.own_error)
+        error = self.solution.error
         infeasible = self.is_proven | self.is_unrefuted
         status = jnp.full(tol.shape, Status.STALLED, jnp.int32)
         for outcome, lanes in (  # later ones prevail
@@ -157,16 +156,10 @@ class Review:
         return worst(jnp.concatenate([residuals + margin, relative_errors(f, self.monitor.both)]))
 
     def _judged(self, point: Point) -> tuple[Candidate, Figures]:
-        sdp, monitor = self.sdp, self.monitor
-        r = sdp.residuals(point, every_row=True)
-        every_row = f = figures(sdp, point, r._replace(primal=sdp.masked(r.primal)))
-        score = all_rows = self._score(f)
-        if sdp.kept is not monitor.bounded:
-            rows = r.primal if monitor.bounded is None else jnp.where(monitor.bounded, r.primal, 0)
-            every_row = f._replace(residuals=r._replace(primal=rows))
-            all_rows = self._score(every_row)
+        f = figures(self.sdp, point, self.sdp.residuals(point))
+        score = self._score(f)
         own = unfused(self.sizes.judged, f, self.tol, self.refined & (score <= self.tol))
-        return Candidate(point, monitor.dimacs(every_row), score, all_rows, *own), f
+        return Candidate(point, self.monitor.dimacs(f), score, *own), f
 
     def _ray(self, came_back: Array) -> Ray:
         ratios = self.attempt.best.ratios

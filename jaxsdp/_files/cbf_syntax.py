@@ -78,6 +78,7 @@ class _Reader:
         self.numbers, self.lines = [k for k, _ in filled], [line for _, line in filled]
         self.next, self.line = 0, 1
         self.found: dict[str, Any] = {}
+        self.sizes = [-1]  # of the blocks so far, as `budget.solver_needs` takes them
 
     def words(self, count: int, what: str) -> list[str]:
         if self.next == len(self.lines):
@@ -98,7 +99,9 @@ class _Reader:
         return [self.count(word, what, least) for word, what in zip(words, whats, strict=True)]
 
     def fits(self, sizes: list[int]) -> None:
-        if reason := budget.shortage(budget.solver_needs(0, [-1, *sizes])):
+        """With all the blocks that have been declared before."""
+        self.sizes += sizes
+        if reason := budget.shortage(budget.solver_needs(0, self.sizes)):
             raise Malformed(self.line, f"the problem is {reason}")
 
     def powers(self) -> list[tuple[float, ...]]:
@@ -139,6 +142,10 @@ class _Reader:
         header, found = self.line, [self.domain() for _ in range(count)]
         if (size := sum(domain.size for domain in found)) != total:
             raise Malformed(header, f"the cones' sizes add up to {size}, not {total}")
+        # A triangle becomes a whole matrix.
+        triangles = [domain.size for domain in found if domain.name == "SVECPSD"]
+        self.sizes[-1] += sum(triangles)
+        self.fits(list(map(order_of, triangles)))
         return found
 
     def orders(self) -> list[int]:

@@ -9,6 +9,7 @@ import gzip
 import lzma
 import os
 import stat
+import sys
 import tempfile
 import zlib
 from collections.abc import Iterator
@@ -16,11 +17,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxsdp._model import budget
+from jaxsdp._runtime.limits import memory_bytes
 
 PathLike = str | os.PathLike[str]
 
 _BYTES_PER_CHARACTER = 25  # what parsing takes
 _CHUNK = 2**24
+_MAX_LINKS = 40
 _MAX_EXPANSION = 200  # SDPLIB's files shrink to no less than a twentieth
 _FREE_EXPANSION_BYTES = 2**26
 _ARCHIVES: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -35,7 +38,7 @@ _MARKS = {
 def expansion_limit(packed: int, bytes_each: int) -> int:
     """How far an archive may unpack, if reading it takes `bytes_each` for each of those bytes."""
     plausible = max(_MAX_EXPANSION * packed, _FREE_EXPANSION_BYTES)
-    return min(plausible, budget.available_bytes() // bytes_each)
+    return min(plausible, memory_bytes() // bytes_each)
 
 
 def refuse_expansion(packed: int, unpacked: int, bytes_each: int) -> None:
@@ -83,10 +86,48 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def _open_descriptor(path: PathLike) -> int | None:
+    """The file descriptor that a name such as /dev/stdout stands for, or whose file it names."""
+    name = os.path.abspath(path)
+    for _ in range(_MAX_LINKS):
+        folder, last = os.path.split(name)
+        if last.isdecimal() and os.path.realpath(folder) == os.path.realpath("/dev/fd"):
+            return int(last)
+        if not os.path.islink(name):
+            break
+        name = os.path.join(folder, os.readlink(name))
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def obstacle(path: PathLike) -> str | None:
+    """Why `replacing` that path would fail or do harm."""
+    target = Path(os.path.realpath(path))
+    if _open_descriptor(path) is not None:
+        return None
+    if target.is_dir() or not target.parent.is_dir():
+        return "it is a folder, or its folder is missing"
+    # The superuser may write anything, but a file is made read-only in order to be kept.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        return "it is write-protected"
+    if (target.is_file() or not target.exists()) and not os.access(target.parent, os.W_OK):
+        return "its folder is write-protected"
+    return None
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete."""
     target = Path(os.path.realpath(path))
+    if (descriptor := _open_descriptor(path)) is not None:  # it goes on from what is there
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+        with open(descriptor, "wb", closefd=False) as shared:
+            yield shared
+        return
     if os.path.exists(path) and not os.path.isfile(path):  # a device or a pipe cannot be replaced
         with open(path, "wb") as device:
             yield device

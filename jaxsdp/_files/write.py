@@ -82,7 +82,7 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
         ...     jaxsdp.read_sdpa(f"{folder}/trace.dat-s").C[0].shape
         (2, 2)
     """
-    p = checks.check(problem)
+    p = checks.check(problem, is_solved=False)
     if p.quadratic is not None or p.P is not None:
         raise ValueError("The SDPA format cannot hold a quadratic term.")
     if any(isinstance(cone, Exponential | Power) for cone in p.cones):

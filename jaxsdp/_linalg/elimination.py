@@ -1,8 +1,8 @@
 """Plan a sparse factorisation L D L' on the host, from the pattern and the pivots' signs.
 
-METIS orders the unknowns by nested dissection. Those low in the elimination tree are *leaves*: all
-leaves of one height are eliminated together, entry by entry. The rest are the *root*, one dense
-matrix. The height that parts them is the one with the least estimated work.
+The unknowns that are low in the elimination tree are *leaves*: all leaves of one height are
+eliminated together, entry by entry. The rest are the *root*, one dense matrix. The height that
+parts them is the one with the least estimated work.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._linalg.dense import LANE_ORDER
+from jaxsdp._linalg.ordering import fill_reducing_order
 from jaxsdp._linalg.parts import Columns, ranges
 
 # Nanoseconds on one core, for a factorisation and the solves that go with it.
@@ -26,15 +27,6 @@ _TRIED_HEIGHTS = 24
 
 def dense_time(n: Any) -> Any:
     return _PRODUCT_TIME * n**3 / 4 + 8.0 * n**2
-
-
-def _dissection(graph: Any) -> np.ndarray:
-    import pymetis  # only sparse problems pay for the import
-
-    if not graph.nnz:
-        return np.arange(graph.shape[0])
-    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-    return np.array(pymetis.nested_dissection(adjacency)[0])
 
 
 def _filled(upper: Any) -> tuple[list[np.ndarray], np.ndarray] | None:
@@ -140,7 +132,7 @@ class Elimination:
 def planned(pattern: Any, signs: np.ndarray) -> Elimination | None:
     """For a symmetric SciPy matrix. None if its factor has too many entries to plan."""
     graph = scipy.sparse.csr_array(scipy.sparse.triu(pattern, 1) + scipy.sparse.tril(pattern, -1))
-    order = _dissection(graph)
+    order = fill_reducing_order(graph)
     upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
     upper.sort_indices()
     if (filled := _filled(upper)) is None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._linalg import dense
+from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.dense import Cholesky, blank_cholesky, cholesky
 from jaxsdp._linalg.elimination import Elimination
 from jaxsdp._linalg.indexing import add_into, constant, take
@@ -98,20 +98,34 @@ class SparseFactor(NamedTuple):
         signs = constant(plan.signs[: plan.leaves, None].astype(self.pivots.dtype))
         return (self.pivots * signs > 0).all(0) & self.root.succeeded
 
+    def _swept(self, plan: Elimination, x: Array, reverse: bool) -> Array:
+        """inv(L) x, or in `reverse` inv(L') x, with the root's part of L as the identity."""
+        target, source = map(constant, plan.sweep[:2][:: -1 if reverse else 1])
+
+        def subtract(x: Array, chunk: Sequence[Array]) -> tuple[Array, None]:
+            return add_into(x, chunk[0], -chunk[2] * take(x, chunk[1])), None
+
+        chunks = target, source, self.entries
+        return lax.scan(subtract, x, chunks, reverse=reverse)[0] if target.size else x
+
     def solve(self, plan: Elimination, b: Array) -> Array:
-        row, column = map(constant, plan.sweep[:2])
-
-        def sweep(x: Array, target: Array, source: Array, reverse: bool) -> Array:
-            def subtract(x: Array, chunk: Sequence[Array]) -> tuple[Array, None]:
-                return add_into(x, chunk[0], -chunk[2] * take(x, chunk[1])), None
-
-            chunks = target, source, self.entries
-            return lax.scan(subtract, x, chunks, reverse=reverse)[0] if target.size else x
-
-        x = sweep(take(b, plan.order), row, column, reverse=False)
+        x = self._swept(plan, take(b, plan.order), reverse=False)
         leaves, f, g = jnp.split(x, [plan.leaves, plan.leaves + plan.positives])
         x = jnp.concatenate([leaves / self.pivots, *self.root.solve(f, g)])
-        return take(sweep(x, column, row, reverse=True), plan.place)
+        return take(self._swept(plan, x, reverse=True), plan.place)
+
+    # The rest is for a matrix that is positive definite.
+
+    def forward(self, plan: Elimination, b: Array) -> Array:
+        """As `Cholesky.forward`."""
+        leaves, f = jnp.split(self._swept(plan, take(b, plan.order), reverse=False), [plan.leaves])
+        f = self.root.positive.forward(f[:, None])[:, 0] if self.root.positive else f
+        return take(jnp.concatenate([leaves / jnp.sqrt(self.pivots), f]), plan.place)
+
+    @property
+    def least_pivot(self) -> Array:
+        root = [lanes.diagonal(self.root.positive.stored) ** 2] if self.root.positive else []
+        return jnp.concatenate([self.pivots, *root]).min(0)
 
 
 def assembled(plan: Elimination, parts: Sequence[Terms], like: Array) -> Array:

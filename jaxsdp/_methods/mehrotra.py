@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsdp._cones.product import Product
 from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._linalg.dense import dot
 from jaxsdp._methods.self_dual import SelfDual
 from jaxsdp._model.sdp import Point
 
@@ -81,6 +82,9 @@ class Mehrotra(Method):
         # Predict.
         aim = -X if centre is None else terms.inverse * centre - X
         affine = it.direction(system, aim, 1.0, terms.of_residual, refine=False)
+        # Where rows contradict each other, refinement could only turn their certificate round.
+        is_ray = it.runs_off(dot(affine.y, it.residuals.primal) - dot(affine.u, it.residuals.free))
+        it = dataclasses.replace(it, accuracy=jnp.where(is_ray, jnp.inf, it.accuracy))
         # Centre.
         sigma, target = _centring(it, affine)
         # Correct.

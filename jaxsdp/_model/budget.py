@@ -5,9 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable
-from pathlib import Path
-
-import psutil
 
 from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
 from jaxsdp._model.coupling import newton_plan
@@ -15,6 +12,7 @@ from jaxsdp._model.grouping import groups
 from jaxsdp._model.kernels import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.structure import Structure
+from jaxsdp._runtime.limits import memory_bytes
 
 # Live copies, fitted to the peak memory of the SDPLIB benchmark.
 _BLOCK_COPIES = 25
@@ -26,27 +24,15 @@ _MAX_LANES, _SPARSE_LANES = 128, 32
 _SMALL_ROOT, _SMALL_NUMBERS = 40, 2**15
 
 
-@functools.cache
-def available_bytes() -> int:
-    """The machine's memory, or its control group's limit if that is lower."""
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return min(limits)
-
-
 def shortage(needs: Iterable[tuple[float, str]]) -> str | None:
     """Why the needs, each in bytes with its cause, cannot be met; None if they can."""
     needs = list(needs)
-    needed, available = sum(size for size, _ in needs), available_bytes()
+    needed, available = sum(size for size, _ in needs), memory_bytes()
     if needed <= available:
         return None
     return (
         f"too large: this needs about {needed / 1e9:.3g} GB of memory, mostly for {max(needs)[1]}, "
-        f"and the machine has {available / 1e9:.3g} GB"
+        f"and this process may use {available / 1e9:.3g} GB"
     )
 
 

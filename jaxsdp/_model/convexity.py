@@ -67,7 +67,7 @@ def _least_shift(P: Matrix, units: Array, rounding: float) -> tuple[Array, Array
     """
     k, eps, diagonal = P.shape[0], float(jnp.finfo(P.values.dtype).eps), P.diagonal()
     peak = or_one(largest(P.scaled(units, units).peaks(0))) / units**2
-    # Rounding is first put down to each entry, which spares the small ones, and then to the largest.
+    # Rounding is put down first to each entry, which spares small ones, then to the largest.
     rungs = [(0, 0), (1, 0), (8, 0), (0, 1), (0, _ROUNDINGS * math.sqrt(k))]
     ladder = rounding * jnp.array(rungs[: None if rounding > eps else 1], diagonal.dtype)
 

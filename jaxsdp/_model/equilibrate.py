@@ -172,7 +172,7 @@ def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:
         sdp.kept,
     )
     if (ties := sdp.ties) is not None and (tied := sdp.layout.structure.tied) is not None:
-        ties = ties * take(scales.rows, *tied.arrays) / (scales.free[-len(ties) :] * ratio)
+        ties = ties * take(scales.rows, tied.arrays[0]) / (scales.free[-len(ties) :] * ratio)
     # A gradient scales inversely to its point.
     watched = sdp.watched and scales.restore(sdp.cone, sdp.watched)
     curvature = None if Q is None else _curvature(result)

@@ -101,8 +101,8 @@ class Sdp:
         return self.masked(rows)
 
     def tied(self, y: Array, u: Array) -> Array:
-        """u, with its ties exact. A solution only keeps them where its quadratic term is definite."""
-        if (tied := self.layout.structure.tied) is None:
+        """u, with its ties exact. A solution keeps them only where P is definite."""
+        if (tied := self.layout.structure.tied) is None or self.ties is None:
             return u
         (rows,) = tied.arrays
         return jnp.concatenate([u[: len(u) - len(rows)], take(y, rows) * self.ties])
@@ -128,13 +128,13 @@ class Sdp:
         terms = [] if self.Q is None else [p.X.inner(self.Q(p.X))]
         return add_up(terms + ([] if self.P is None else [dot(p.u, self.P.times(p.u))])) / 2
 
-    def residuals(self, p: Point, every_row: bool = False) -> Residuals:
-        """Zero in the rows that do not count, unless `every_row` is set."""
+    def residuals(self, p: Point) -> Residuals:
+        """Zero in the rows that do not count."""
         rows = self.b * p.tau - self.primal_map(p.X, p.u)
         gradient = self.C * p.tau if self.Q is None else self.C * p.tau + self.Q(p.X)
         return Residuals(
             gradient - self.A.adjoint(p.y) - p.S,
-            rows if every_row else self.masked(rows),
+            self.masked(rows),
             self.c * p.tau - self.free_map(p.y, p.u),
         )
 

@@ -101,7 +101,7 @@ class NewtonSystem:
             lambda s: s.active.any() & (s.steps < _MAX_GRADIENT_STEPS), descend, state
         ).solved
 
-    def with_Q(self, F: Blocks, f: Array, g: Array, limit: Array) -> NewtonStep:
+    def with_Q(self, F: Blocks | None, f: Array, g: Array, limit: Array) -> NewtonStep:
         """One solve, with the first equation then brought within `limit` if it has a Q."""
         step = self.once(F, f, g)
         return step if self.sdp.Q is None else self._conjugate_gradients(step, limit / 2)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -76,7 +75,7 @@ class ImplicitDerivative(Program):
         words, status, *answer = (
             jnp.broadcast_to(x, (lane_count, *x.shape[1:])) for x in leaves[2 * count :]
         )
-        _, sdp, (scales, *_) = prepare(task, frozen, lane_count)
+        _, sdp, (scales, kept, _) = prepare(task, frozen, lane_count)
         layout = sdp.layout
         solution, linearisation, own_scales = unpack(
             from_words(words, task.dtype).T, blank_state(sdp)
@@ -84,8 +83,7 @@ class ImplicitDerivative(Program):
 
         def build(inputs: Inputs[Array]) -> Sdp:
             user = assemble(layout, inputs, task.quadratic, lane_count)
-            scaled = dataclasses.replace(equilibrate.scaled(user, scales), kept=sdp.kept)
-            return equilibrate.rescaled(scaled, own_scales)
+            return equilibrate.rescaled(kept.applied(equilibrate.scaled(user, scales)), own_scales)
 
         solved = is_solved(status)
         point, *values = implicit.differentiable_solution(

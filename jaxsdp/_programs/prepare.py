@@ -16,7 +16,7 @@ from jaxsdp._driver.monitor import Monitor
 from jaxsdp._model import equilibrate, presolve
 from jaxsdp._model.assembly import assemble, is_valid, spread
 from jaxsdp._model.convexity import convexified
-from jaxsdp._model.coupling import newton_plan
+from jaxsdp._model.copies import Kept, needed_columns, needed_rows
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Point, Sdp
@@ -27,7 +27,7 @@ class Setup(NamedTuple):
     """What it takes a search to find. With it, the problem can be prepared again cheaply."""
 
     scales: Scales
-    kept: Array | None  # the rows that count, if some may be rounded copies
+    kept: Kept
     valid: Array
 
 
@@ -52,15 +52,11 @@ def prepare(
     scales = known.scales if known else equilibrate.find_scales(user, operands.balance)
     sdp = presolve.penalise_padding(equilibrate.scaled(user, scales))
     valid = known.valid if known else spread(is_valid(layout, inputs) & is_convex, lane_count)
-    is_rounded = task.rounding > np.finfo(np.float64).eps and task.structure.equations > 1
-    if (
-        not is_rounded
-        or task.structure.implied is not None
-        or newton_plan(task.structure).elimination
-    ):
-        return user, sdp, Setup(scales, None, valid)
-    kept = known.kept if known else presolve.without_rounded_copies(sdp, task.rounding).kept
-    return user, dataclasses.replace(sdp, kept=kept), Setup(scales, kept, valid)
+    kept = known.kept if known else Kept()
+    if not known and task.rounding > np.finfo(np.float64).eps:
+        columns = needed_columns(sdp, task.rounding) if task.is_dual else None
+        kept = Kept(needed_rows(sdp, task.rounding), columns)
+    return user, kept.applied(sdp), Setup(scales, kept, valid)
 
 
 def driver_for(

@@ -12,9 +12,9 @@ from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.dense import dot
 from jaxsdp._linalg.flat import pack
-from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._programs.derivative import blank_state
+from jaxsdp._programs.prepare import Setup
 from jaxsdp._programs.task import PrimalDual, SolveInfo, Task
 from jaxsdp._runtime.operand import to_words
 from jaxsdp._runtime.target import unfused
@@ -40,12 +40,13 @@ def _answer(user: Sdp, p: Point, status: Array, limit: float) -> PrimalDual:
 
 
 def outputs(
-    task: Task, driver: Driver, user: Sdp, scales: Scales, result: Result, keep_state: bool
+    task: Task, driver: Driver, user: Sdp, setup: Setup, result: Result, keep_state: bool
 ) -> list[Array]:
     """The fields of PrimalDual, SolveInfo and History, then the state if it is kept."""
     sdp = driver.iteration.sdp
-    point = unfused(lambda: scales.restore(user.cone, result.point))
-    status, errors = audited(result, user, point, sdp.idle, driver.tol)
+    point = unfused(lambda: setup.scales.restore(user.cone, result.point))
+    tol = setup.kept.tolerance(driver.tol, task.rounding)
+    status, errors = audited(result, user, point, sdp.idle, tol)
     answer = _answer(user, point, status, float(np.finfo(task.result_dtype).max))
     solved, polish = is_solved(status), result.polish
     trust = (solved & flag for flag in (polish.trust if polish else (False, False)))

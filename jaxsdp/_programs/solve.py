@@ -49,7 +49,7 @@ class Solve(Program, Interruptible, InStages):
             task, task.read(leaves), size, self.keep_state, max_unfinished
         )
         result = driver.solve()
-        results = outputs(task, driver, user, setup.scales, result, self.keep_state)
+        results = outputs(task, driver, user, setup, result, self.keep_state)
         return [*results, result.unfinished]
 
     @property

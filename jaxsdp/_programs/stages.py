@@ -80,7 +80,7 @@ class Stages:
         review = driver.review(state, is_usual)
         verdict = driver.verdict(state, review)
         result = driver.result(state._replace(record=verdict.record))
-        results = outputs(self.task, driver, user, setup.scales, result, self.keep_state)
+        results = outputs(self.task, driver, user, setup, result, self.keep_state)
         return verdict, review.incomplete, results
 
     def resume(

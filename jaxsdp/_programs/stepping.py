@@ -75,10 +75,10 @@ class NextIterate(_Stateful):
 
     def __call__(self, *operands: Array) -> list[Array]:
         task, size, (words, *leaves) = self.task, batch_size(operands), operands
-        driver, user, (scales, *_) = _driver(task, leaves, size)
+        driver, user, setup = _driver(task, leaves, size)
         numbers = from_words(jnp.broadcast_to(words, (size, *words.shape[1:])), task.dtype).T
         state = driver.next_iterate(unpack(numbers, jax.eval_shape(driver.init)))
         result = driver.current(state)
-        point = scales.restore(user.cone, result.point)
+        point = setup.scales.restore(user.cone, result.point)
         scalars = map(task.written, (~state.attempt.active, point.tau, point.kappa))
-        return [self._words(state), *scalars, *outputs(task, driver, user, scales, result, False)]
+        return [self._words(state), *scalars, *outputs(task, driver, user, setup, result, False)]

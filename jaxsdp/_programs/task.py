@@ -71,6 +71,7 @@ class Task:
     result_dtype: np.dtype
     rounding: float  # of the constraint data
     quadratic_rounding: float
+    is_dual: bool  # the user's own equations are the columns of the free variables
     returns_X: bool  # see `Purpose`
     iteration_time: float  # seconds; it is kept here since it takes tracing to find
 

@@ -9,11 +9,13 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import importlib.util
 import os
 import pickle
 import platform
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -75,7 +77,10 @@ def _processor() -> str:
 def _versions() -> list[str]:
     """METIS counts too: programs that hand a sparse factor on must agree on its order."""
     imported = jax.__version__, internals.jaxlib_version, np.__version__, scipy.__version__
-    return [sys.version, *imported, importlib.metadata.version("pymetis")]
+    metis = []
+    with contextlib.suppress(ImportError, ValueError):
+        metis = [importlib.metadata.version("pymetis")] * bool(importlib.util.find_spec("pymetis"))
+    return [sys.version, *imported, *metis]
 
 
 def stem(*values: Any) -> Path | None:
@@ -143,10 +148,37 @@ def store(stem: Path | None, name: str, value: Any) -> None:
         data = pickle.dumps(value)
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         handle, partial = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.")
-        with os.fdopen(handle, "wb") as file:
-            file.write(_digest(path, data) + data)
-        os.replace(partial, path)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_digest(path, data) + data)
+            os.replace(partial, path)
+        finally:
+            Path(partial).unlink(missing_ok=True)
         _trim(path.parent)
+
+
+_heard = threading.local()
+
+
+def _listen(event: str, **_: Any) -> None:
+    if hasattr(_heard, "events"):
+        _heard.events.add(event.rpartition("/")[2])
+
+
+_start_listening = functools.cache(lambda: jax.monitoring.register_event_listener(_listen))
+
+
+def freshly(compile: Callable[[], T]) -> tuple[T, bool]:
+    """A program, and whether it is known not to have come from JAX's own cache.
+
+    One that did is serialised without its machine code, so that it would load and then not run.
+    """
+    settings = jax.config.values
+    if not (settings["jax_compilation_cache_dir"] and settings["jax_enable_compilation_cache"]):
+        return compile(), True
+    _start_listening()
+    _heard.events = events = set[str]()
+    return compile(), "compile_requests_use_cache" in events and "cache_hits" not in events
 
 
 def remembered(stem: Path | None, name: str, compute: Callable[[], T]) -> T:

@@ -7,7 +7,6 @@ times faster. So programs may start without it, and get it once they have run fo
 from __future__ import annotations
 
 import contextlib
-import gc
 import sys
 import threading
 import time
@@ -20,6 +19,7 @@ import jax
 import numpy as np
 
 from jaxsdp._runtime import cache, internals
+from jaxsdp._runtime.collector import without_collections
 from jaxsdp._runtime.recipe import Recipe
 
 _REPAID = 0.25  # the time that quick programs have run, over the time that they took to compile
@@ -76,8 +76,9 @@ class _Code(NamedTuple):
 
 def _compiled(lowered: Any, options: dict[str, Any], tables: Any, stem: Any, entry: str) -> _Code:
     began = time.perf_counter()
-    code = _Code(lowered.compile(options), tables, time.perf_counter() - began)
-    if stem:
+    executable, is_fresh = cache.freshly(lambda: lowered.compile(options))
+    code = _Code(executable, tables, time.perf_counter() - began)
+    if stem and is_fresh:
         with contextlib.suppress(Exception):
             cache.store(stem, entry, code._replace(executable=internals.serialize(code.executable)))
     return code.placed()
@@ -95,18 +96,6 @@ def _loaded(code: _Code) -> _Code | None:
 
 def _entry(name: str, is_quick: bool) -> str:
     return f"{name}-quick" if is_quick else name
-
-
-@contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Tracing makes many objects and little garbage."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class Program:
@@ -131,7 +120,7 @@ class Program:
 
     def _compile(self) -> None:
         self._family.announce()
-        with _without_collections():
+        with without_collections():
             self._recipe = recipe = self._recipe or self._make()
             is_quick = self._family.may_be_quick and bool(recipe.may_be_quick)
             lowered, tables = recipe.lower(is_quick)

@@ -29,6 +29,7 @@ serialize = _optional("jax.experimental.serialize_executable", "serialize")
 deserialize = _optional("jax.experimental.serialize_executable", "deserialize_and_load")
 needs_devices = _optional("jax._src.dispatch", "prim_requires_devices_during_lowering")
 register_cache = _optional("jax.extend.backend", "register_backend_cache")
+has_backend = _optional("jax._src.xla_bridge", "backends_are_initialized")
 jaxlib_version = _optional("jaxlib", "__version__")
 
 

@@ -22,6 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxsdp._runtime import compiler, eager, internals
 from jaxsdp._runtime.chunks import in_chunks
 from jaxsdp._runtime.compact import compacted
+from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.function import (
     BatchFunction,
     Tangent,
@@ -67,6 +68,9 @@ def _jitted(function: BatchFunction) -> Any:
 
 
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
+    refuse_if_forked()
+    if not batch_size(operands):
+        return [jnp.zeros((0, *shape), dtype) for shape, dtype in function.outputs]
     # Inside, NaN is how a factorisation reports failure; it is no error of the user's.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         if not eager.is_unplaced(operands):

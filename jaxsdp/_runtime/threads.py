@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import functools
-import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxsdp._runtime import internals
 from jaxsdp._runtime.function import BatchFunction, batch_size
+from jaxsdp._runtime.limits import cores
 from jaxsdp._runtime.traced import uses_x64
 
 _LONGEST_PART = 64  # in chunks: it bounds the memory of a call, and the wait after Ctrl-C
@@ -29,39 +29,51 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _OneBlasThread:
+def _set_threads(library: Any, count: int) -> None:
+    # The public method of newer versions ignores all threads but the first that has called it.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+def _may_be_per_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+
+
+class _BlasThreads:
     """BLAS's threads spin while they wait: against XLA's, and for ages on a busy machine.
 
-    The limit is the process's, so the first call in sets it, and the last one out restores it.
+    Most limits are the process's, so the first call in notes them, and the last out restores them.
     """
 
     def __init__(self) -> None:
         self._lock, self._calls = threading.Lock(), 0
 
-    def __enter__(self) -> None:
+    @contextmanager
+    def at_most(self, count: int) -> Iterator[None]:
         with self._lock:
             if not self._calls:
-                self._limit = _blas().limit(limits=1)
+                self._before = [(x, x.num_threads) for x in _blas().lib_controllers]
             self._calls += 1
+        try:
+            for library, before in self._before:
+                _set_threads(library, min(before or count, count))
+            yield
+        finally:
+            with self._lock:
+                self._calls -= 1
+                for library, before in self._before:
+                    if before and (not self._calls or _may_be_per_thread(library)):
+                        _set_threads(library, before)
 
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if not self._calls:
-                self._limit.restore_original_limits()
 
-
-_one_blas_thread = _OneBlasThread()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_blas_threads = _BlasThreads()
 
 
 def blas_for(function: BatchFunction) -> AbstractContextManager[None]:
     """Around a call of the function, which must wait for its results inside."""
+    if jax.default_backend() != "cpu":
+        return nullcontext()
     is_large = function.iteration_time * cores() > _THREADED_BLAS
-    return nullcontext() if is_large or jax.default_backend() != "cpu" else _one_blas_thread
+    return _blas_threads.at_most(cores() if is_large else 1)
 
 
 def thread_count(function: BatchFunction, size: int) -> int:
@@ -92,6 +104,6 @@ def in_threads(function: BatchFunction, run: Any, operands: Sequence[Any]) -> li
         for whole, part in zip(results, parts, strict=True):
             whole[first : first + length] = np.asarray(part)[first - start :]
 
-    with _one_blas_thread, ThreadPoolExecutor(threads) as pool:
+    with _blas_threads.at_most(1), ThreadPoolExecutor(threads) as pool:
         list(pool.map(solve_part, range(0, size, length)))
     return jax.device_put(results)

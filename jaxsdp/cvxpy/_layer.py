@@ -16,11 +16,12 @@ from jaxsdp._api.precision import rounding_of
 from jaxsdp._api.solution import exportable
 from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
+from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.wrapper import Wrapper
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._forms import times
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
-from jaxsdp.cvxpy._maps import Reduction, Selection
+from jaxsdp.cvxpy._maps import Reduction, Selection, with_readable_duals
 from jaxsdp.cvxpy._program import ConeProgram, Values
 from jaxsdp.cvxpy._signs import Signs
 from jaxsdp.cvxpy._solve import Watch, solve_cones
@@ -98,6 +99,7 @@ class CvxpyLayer:
             )
         if not problem.is_dpp(quad_form_dpp="qp"):
             raise ValueError("The problem must be DPP.")
+        problem, variables = with_readable_duals(problem, variables)
         self._options = _options.translated(
             {"polish": True, "verbose": verbose, **(solver_args or {})}
         )
@@ -125,10 +127,8 @@ class CvxpyLayer:
                 np.add.at(z if is_dual else x, index, factor * rng.uniform(1, 2, factor.shape))
         # Only the parameters move, so a kink that none of them crosses does no harm.
         theta = np.append(rng.uniform(1, 2, maps.c.shape[1] - 1), 0)
-        x, z, *change = (
-            jnp.asarray(v, dtype) for v in (x, rows @ z, *(m.tocsr() @ theta for m in maps))
-        )
-        return Watch(x, z, Values(*change))
+        change = Values(*(jnp.asarray(matrix.tocsr() @ theta, dtype) for matrix in maps))
+        return Watch(jnp.asarray(x, dtype), jnp.asarray(rows @ z, dtype), change)
 
     def _solve_one(
         self, options: _options.Options, mode: str, *arrays: Array
@@ -182,6 +182,7 @@ class CvxpyLayer:
             return jax.vmap(one, axes)(*arrays) if 0 in axes else one(*arrays)
 
     def _checked(self, arrays: Sequence[Any]) -> list[Array]:
+        refuse_if_forked()
         if len(arrays) != len(self._parameters):
             raise ValueError(
                 f"Expected {len(self._parameters)} parameter values, found {len(arrays)}."

@@ -44,6 +44,22 @@ class Selection(NamedTuple):
         return jax.lax.complex(*parts) if parts[1:] else parts[0]
 
 
+def with_readable_duals(problem: Any, variables: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """CVXPY gives a `RelEntrConeQuad` no duals. They are those of equations for its arguments."""
+    wanted, constraints, stand_ins = {v.id for v in variables}, [], {}
+    for c in problem.constraints:
+        if isinstance(c, cvxpy.RelEntrConeQuad) and wanted & {v.id for v in c.dual_variables}:
+            copies = x, y, z = [cvxpy.Variable(arg.shape) for arg in c.args]
+            for dual, own, arg in zip(c.dual_variables, copies, c.args, strict=True):
+                constraints.append(own == arg)
+                stand_ins[dual.id] = constraints[-1].dual_variables[0]
+            c = cvxpy.RelEntrConeQuad(x, y, z, c.m, c.k)
+        constraints.append(c)
+    if stand_ins:
+        problem = cvxpy.Problem(problem.objective, constraints)
+    return problem, [stand_ins.get(v.id, v) for v in variables]
+
+
 class Reduction:
     """CVXPY's reduction of a model to a cone program."""
 
@@ -98,6 +114,8 @@ class Reduction:
             value = variable.value
             for v, old in zip(owners[0].dual_variables, before, strict=True):
                 v.save_value(old)
+            if value is None:
+                raise ValueError(f"CVXPY gives no duals to a {type(owners[0]).__name__}.")
             return value
 
         return True, Selection.of(dual, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 Options = tuple[tuple[str, Any], ...]
@@ -12,16 +13,20 @@ _TOLERANCES = (
     *("tol_gap_abs", "tol_gap_rel", "tol_feas"),
     *("abstol", "reltol", "feastol"),
 )
-# These tune another solver's own algorithm, so they have no effect here.
+# These tune another solver's own algorithm, or its output: SCS's, Clarabel's, ECOS's and diffcp's.
 _TUNING = """
-eps_infeas alpha scale normalize adaptive_scale rho_x acceleration_lookback acceleration_interval
-time_limit_secs use_indirect linear_solver mkl gpu
+eps_infeas alpha scale normalize rho_x time_limit_secs use_indirect linear_solver mkl gpu cudss
+write_data_filename log_csv_filename warm_start
 tol_infeas_abs tol_infeas_rel tol_ktratio time_limit max_step_fraction max_threads accept_unknown
 min_switch_step_length min_terminate_step_length linesearch_backtrack_step input_sparse_dropzeros
-abstol_inacc reltol_inacc feastol_inacc
-solve_method n_jobs_forward n_jobs_backward mode use_quad_obj
+abstol_inacc reltol_inacc feastol_inacc nitref
+solve_method n_jobs_forward n_jobs_backward mode warm_starts raise_on_error derivative_kwargs
 """
+_CVXPY = ("use_quad_obj",)  # CVXPY acts on it, and then passes it on
 _TUNING_FAMILIES = (
+    "acceleration_",
+    "adaptive_",
+    "pardiso_",
     "reduced_tol_",
     "equilibrate_",
     "direct_",
@@ -35,10 +40,13 @@ _TUNING_FAMILIES = (
 
 def translated(given: dict[str, Any]) -> dict[str, Any]:
     """Our own name wins over a borrowed one, and the tightest borrowed tolerance over the rest."""
-    for name in given:
-        known = name in (*_OWN, *_TOLERANCES, "max_iters", *_TUNING.split())
-        if not known and not name.startswith(_TUNING_FAMILIES):
+    ignored = [name for name in given if name not in (*_OWN, *_TOLERANCES, *_CVXPY, "max_iters")]
+    for name in ignored:
+        if name not in _TUNING.split() and not name.startswith(_TUNING_FAMILIES):
             raise ValueError(f"jaxsdp has no option {name!r}. It has: {', '.join(_OWN)}.")
+    if ignored:
+        message = f"jaxsdp ignores these options of other solvers: {', '.join(sorted(ignored))}."
+        warnings.warn(message, stacklevel=2)
     options: dict[str, Any] = {}
     # A tolerance of zero switches that test off.
     if tolerances := [float(given[name]) for name in _TOLERANCES if given.get(name)]:

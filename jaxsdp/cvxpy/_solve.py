@@ -117,7 +117,13 @@ def solve_cones(
         form, own = form_of(pattern), dict(options)
         problem, ties = form.problem(v)
         # CVXPY lets a constant matrix pass as semidefinite whatever type it was computed in.
-        origin = Origin(returns_X=False, ties=ties, rounding=rounding, quadratic_rounding=SINGLE)
+        origin = Origin(
+            returns_X=False,
+            is_dual=isinstance(form, Dual),
+            ties=ties,
+            rounding=rounding,
+            quadratic_rounding=SINGLE,
+        )
         origin = origin._replace(**_watching(form, v, problem, watch)) if watch else origin
         method, table = own.pop("method", "mehrotra"), Table() if own.pop("verbose", 0) else None
         planned = plan(problem, method, table=table, origin=origin, **own)

@@ -15,15 +15,18 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxsdp._driver.status import Status
+from jaxsdp._driver.status import Status, is_solved
 from jaxsdp._runtime.compiler import solving_time
+from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.wrapper import Wrapper
-from jaxsdp.cvxpy import _options
+from jaxsdp.cvxpy import _data, _options
 from jaxsdp.cvxpy._domain import within_domain
-from jaxsdp.cvxpy._program import ConeProgram, Values, parameter_vector
+from jaxsdp.cvxpy._program import ConeProgram, Values
 from jaxsdp.cvxpy._solve import Outcome, solve_cones
 
+_NO_OPTIMUM = -1  # in place of a status: the dual is infeasible, and the model may be too
 _STATUSES = {
+    _NO_OPTIMUM: names.INFEASIBLE_OR_UNBOUNDED,
     Status.OPTIMAL: names.OPTIMAL,
     Status.INACCURATE: names.OPTIMAL_INACCURATE,
     Status.PRIMAL_INFEASIBLE: names.INFEASIBLE,
@@ -32,6 +35,21 @@ _STATUSES = {
 }
 _UNEXPANDED = AffAtom, QuadForm, quad_over_lin
 _solve = Wrapper(lambda v, static: solve_cones(static[0], Values(*v), static[1]), "JaxSDP")
+
+
+def _outcome(program: ConeProgram, values: Values, options: _options.Options) -> Outcome:
+    """A ray only shows that the dual is infeasible. To be unbounded, the model needs a point."""
+    with jax.enable_x64(True):
+        first = jax.device_get(_solve(list(values), (program.pattern, options)))
+        if first.status != Status.DUAL_INFEASIBLE:
+            return first
+        plain = tuple(option for option in options if option[0] != "mu")
+        costless = values._replace(c=0 * values.c)
+        second = jax.device_get(_solve(list(costless), (program.pattern, plain)))
+    found = second if second.status == Status.PRIMAL_INFEASIBLE else first
+    if found is first and not is_solved(second.status):
+        found = found._replace(status=_NO_OPTIMUM)
+    return found._replace(iterations=first.iterations + second.iterations)
 
 
 def _stall_report(outcome: Outcome) -> str:
@@ -112,6 +130,7 @@ class JaxSDP(ConicSolver):
     def apply(self, problem: Any) -> tuple[Any, Any]:
         data, inverse_data = super().apply(problem)
         data["n_ineq"] = data[self.DIMS].nonneg  # code written for CVXPY's QP solvers reads this
+        _data.remember_origin(data)
         return data, inverse_data
 
     def solve_via_data(
@@ -119,19 +138,20 @@ class JaxSDP(ConicSolver):
     ) -> tuple[Outcome, float]:
         defaults = {"polish": True, "verbose": verbose}
         options = _options.frozen(defaults, dict(self._options), solver_opts)
-        source = data[names.PARAM_PROB]
-        theta = parameter_vector(source, {p.id: p.value for p in source.parameters})
+        refuse_if_forked()
+        source, theta = _data.origin(data)
         kept = {} if solver_cache is None else solver_cache
         owner, program = kept.get(self.name(), (None, None))
         if owner is not source or not program.suits(theta):
             program = ConeProgram(source, theta)
             kept[self.name()] = source, program
-        with jax.enable_x64(True):
-            values, began = [matrix.tocsr() @ theta for matrix in program.maps], solving_time()
-            outcome = jax.device_get(_solve(values, (program.pattern, options)))
-            seconds = solving_time() - began
+        values, began = Values(*(matrix.tocsr() @ theta for matrix in program.maps)), solving_time()
+        outcome = _outcome(program, values, options)
+        seconds = solving_time() - began
         if outcome.status == Status.INVALID_INPUT:
-            raise ValueError("The model's data hold a NaN or an infinity.")
+            raise ValueError(
+                "The model's data hold a NaN or an infinity, or its quadratic term is not convex."
+            )
         if outcome.status == Status.STALLED:
             raise SolverError(_stall_report(outcome))
         x = within_domain(outcome.x, data[names.A], data[names.B], data[self.DIMS])
@@ -139,7 +159,7 @@ class JaxSDP(ConicSolver):
 
     def invert(self, solution: Any, inverse_data: Any) -> Solution:
         outcome, seconds = solution
-        status = _STATUSES[Status(int(outcome.status))]
+        status = _STATUSES[int(outcome.status)]
         statistics = {names.SOLVE_TIME: seconds, names.NUM_ITERS: int(outcome.iterations)}
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         duals = get_dual_values(outcome.z, extract_dual_value, constraints)

@@ -1,123 +1,124 @@
-"""A JAX function as a node of PyTorch's graph, whose backward pass is another such node."""
+"""A JAX function as a node of PyTorch's graph. Its derivatives and batches are such nodes too."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import torch
 from jax import Array
 
 from jaxsdp._runtime.function import Mask, chosen, inverted, merged
-from jaxsdp.torch._tensors import apart, can_share, common_device, to_jax, to_torch
+from jaxsdp.torch import _legacy_vmap, _tokens
+from jaxsdp.torch._tensors import addresses, apart, common_device, to_jax, to_torch
+
+# From arrays to a list of real or complex arrays, and a list of other arrays.
+Function = Callable[..., tuple[list[Array], list[Array]]]
 
 
-class Call(NamedTuple):
-    """`function` maps arrays to a list of real or complex arrays, and a list of other arrays."""
-
-    function: Callable[..., tuple[list[Array], list[Array]]]
+@dataclasses.dataclass
+class Call:
+    function: Function
     x64: bool
+    shortcut: Function | None = None  # gives the same values more cheaply, but no derivative
+    varies: Mask = ()  # the inputs for which to keep a pullback,
+    token: torch.Tensor | None = None  # and what holds it until it is saved
 
 
-def _vjp(call: Call, varies: Mask, arrays: Sequence[Array]) -> tuple[Any, Any, Any]:
+def _of_some(f: Function, varies: Mask, arrays: Sequence[Array]) -> Function:
     fixed = chosen(arrays, inverted(varies))
-    return jax.vjp(
-        lambda *varying: call.function(*merged(varies, varying, fixed)),
-        *chosen(arrays, varies),
-        has_aux=True,
-    )
+    return lambda *varying: f(*merged(varies, varying, fixed))
 
 
-def _pulled_back(pull_back: Any, cotangents: Sequence[Array]) -> list[Array]:
-    """PyTorch's complex gradients are the conjugates of JAX's."""
+def _vjp(f: Function, varies: Mask, arrays: Sequence[Array]) -> tuple[Any, Any, Any]:
+    return jax.vjp(_of_some(f, varies, arrays), *chosen(arrays, varies), has_aux=True)
+
+
+def _pulled_back(pull_back: Any, count: int, *arrays: Array) -> tuple[list[Array], list[Array]]:
+    """From `count` inputs and then the cotangents. PyTorch's are the conjugates of JAX's."""
 
     def conjugates(arrays: Sequence[Array]) -> list[Array]:
         return [x.conj() if x.dtype.kind == "c" else x for x in arrays]
 
-    return conjugates(pull_back(conjugates(cotangents)))
+    return conjugates(pull_back(conjugates(arrays[count:]))), []
 
 
-def _gradients(call: Call, varies: Mask, *arrays: Array) -> tuple[list[Array], list[Array]]:
-    """The backward pass, from the inputs and then the cotangents."""
-    _, pull_back, _ = _vjp(call, varies, arrays[: len(varies)])
-    return _pulled_back(pull_back, arrays[len(varies) :]), []
+def _gradients(f: Function, varies: Mask, *arrays: Array) -> tuple[list[Array], list[Array]]:
+    return _pulled_back(_vjp(f, varies, arrays[: len(varies)])[1], len(varies), *arrays)
 
 
-class _Residuals:
-    """What a pullback holds. Its arrays wait among the saved tensors, so PyTorch frees them."""
-
-    def __init__(self, leaves: list[Any], tree: Any) -> None:
-        self.are_saved, self._tree = tuple(map(can_share, leaves)), tree
-        self._others = chosen(leaves, inverted(self.are_saved))
-
-    def pull_back(self, saved: Sequence[torch.Tensor]) -> Any:
-        return self._tree.unflatten(merged(self.are_saved, [*map(to_jax, saved)], self._others))
+def _tangents(f: Function, varies: Mask, *arrays: Array) -> tuple[list[Array], list[Array]]:
+    """From the inputs, and then the tangents of those that vary."""
+    inputs, tangents = arrays[: len(varies)], list(arrays[len(varies) :])
+    return jax.jvp(_of_some(f, varies, inputs), chosen(inputs, varies), tangents, has_aux=True)[
+        1
+    ], []
 
 
-def _placed(arrays: Sequence[Array], devices: Sequence[torch.device]) -> list[torch.Tensor]:
-    return [to_torch(x).to(device) for x, device in zip(arrays, devices, strict=True)]
+def _is_inexact(x: torch.Tensor) -> bool:
+    return x.is_floating_point() or x.is_complex()
 
 
-class _Forward(torch.autograd.Function):
+class _Node(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, call: Call, *inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
-        varies, device = ctx.needs_input_grad[1:], common_device(inputs)
+    def forward(call: Call, *inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        device = common_device(inputs)
         with jax.enable_x64(call.x64):
-            values, pull_back, others = _vjp(call, varies, [*map(to_jax, inputs)])
-            leaves, tree = jax.tree.flatten(pull_back)
-            ctx.call, ctx.count, ctx.residuals = call, len(values), _Residuals(leaves, tree)
-            saved = [*inputs, *map(to_torch, chosen(leaves, ctx.residuals.are_saved))]
-            outputs = apart((to_torch(x).to(device) for x in (*values, *others)), saved)
-        ctx.save_for_backward(*saved)
-        ctx.mark_non_differentiable(*outputs[len(values) :])
-        return tuple(outputs)
+            arrays, taken = list(map(to_jax, inputs)), {x.data_ptr() for x in inputs}
+            if call.shortcut or not any(call.varies):
+                values, others = (call.shortcut or call.function)(*arrays)
+            else:
+                values, pull_back, others = _vjp(call.function, call.varies, arrays)
+                call.token, taken = _tokens.holding(pull_back), taken | addresses(pull_back)
+            taken |= addresses(call.shortcut)
+            return tuple(apart((to_torch(x).to(device) for x in (*values, *others)), taken))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], outputs: tuple[torch.Tensor, ...]) -> None:
+        ctx.call, *tensors = inputs
+        ctx.are_inexact = tuple(map(_is_inexact, outputs))
+        ctx.save_for_backward(*tensors, ctx.call.token)
+        ctx.save_for_forward(*tensors)
+        ctx.mark_non_differentiable(*chosen(outputs, inverted(ctx.are_inexact)))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        varies, saved, given = ctx.needs_input_grad[1:], ctx.saved_tensors, cotangents[: ctx.count]
-        inputs = saved[: len(varies)]
-        with jax.enable_x64(ctx.call.x64):
-            pull_back = ctx.residuals.pull_back(saved[len(varies) :])
-            found = _pulled_back(pull_back, [*map(to_jax, given)])
-            gradients = _placed(found, [x.device for x in chosen(inputs, varies)])
-        gradients = apart(gradients, (*saved, *given))
-        if torch.is_grad_enabled():
-            call = Call(functools.partial(_gradients, ctx.call, varies), ctx.call.x64)
-            gradients = _Known.apply(call, gradients, *inputs, *given)
+        (*inputs, token), varies = ctx.saved_tensors, tuple(ctx.needs_input_grad[1:])
+        call = Call(functools.partial(_gradients, ctx.call.function, varies), ctx.call.x64)
+        if varies == ctx.call.varies and (pull_back := _tokens.held(token)) is not None:
+            call.shortcut = jax.tree_util.Partial(_pulled_back, pull_back, len(inputs))
+        found = applied(call, [*inputs, *chosen(cotangents, ctx.are_inexact)])
+        gradients = [x.to(own.device) for x, own in zip(found, chosen(inputs, varies), strict=True)]
         return None, *merged(varies, gradients, [None] * len(varies))
 
-
-class _Known(torch.autograd.Function):
-    """A call whose outputs are at hand. Only a derivative of them evaluates it."""
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Any) -> tuple[torch.Tensor | None, ...]:
+        inputs = ctx.saved_tensors
+        varies = tuple(t is not None and _is_inexact(t) for t in tangents)
+        call = Call(functools.partial(_tangents, ctx.call.function, varies), ctx.call.x64)
+        given = (t.to(x.dtype) for t, x in chosen([*zip(tangents, inputs, strict=True)], varies))
+        found = applied(call, [*inputs, *given])
+        return tuple(merged(ctx.are_inexact, found, [None] * len(ctx.are_inexact)))
 
     @staticmethod
-    def forward(
-        ctx: Any, call: Call, outputs: list[torch.Tensor], *inputs: torch.Tensor
-    ) -> tuple[torch.Tensor, ...]:
-        ctx.call = call
-        ctx.save_for_backward(*inputs)
-        return tuple(outputs)
-
-    @staticmethod
-    def backward(ctx: Any, *cotangents: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        varies = ctx.needs_input_grad[2:]
-        call = Call(functools.partial(_gradients, ctx.call, varies), ctx.call.x64)
-        inputs = [*ctx.saved_tensors, *cotangents]
-        found = apart(applied(call, inputs), inputs)
-        gradients = [
-            x.to(own.device)
-            for x, own in zip(found, chosen(ctx.saved_tensors, varies), strict=True)
-        ]
-        return None, None, *merged(varies, gradients, [None] * len(varies))
+    def vmap(_: Any, axes: tuple[int | None, ...], call: Call, *inputs: torch.Tensor) -> Any:
+        outputs = _mapped(call, axes[1:], inputs)
+        return outputs, (0,) * len(outputs)
 
 
-def applied(call: Call, inputs: Sequence[torch.Tensor]) -> Sequence[torch.Tensor]:
+def _mapped(call: Call, axes: Sequence[int | None], inputs: Sequence[torch.Tensor]) -> Any:
+    return applied(Call(jax.vmap(call.function, tuple(axes)), call.x64), inputs)
+
+
+def applied(call: Call, inputs: Sequence[torch.Tensor]) -> tuple[torch.Tensor, ...]:
     """Both lists of outputs, as tensors. Nothing is kept unless a gradient may be asked for."""
-    if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
-        return _Forward.apply(call, *inputs)
-    device = common_device(inputs)
-    with jax.enable_x64(call.x64):
-        values, others = call.function(*map(to_jax, inputs))
-        return apart((to_torch(x).to(device) for x in (*values, *others)), ())
+    if _legacy_vmap.is_running(inputs):
+        return _legacy_vmap.peeled(functools.partial(_mapped, call), inputs)
+    call.varies = tuple(torch.is_grad_enabled() and x.requires_grad for x in inputs)
+    try:
+        return _Node.apply(call, *inputs)
+    finally:
+        call.token = call.shortcut = None  # the graph holds `call` for longer than it needs these

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from jax import Array
 
+from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.function import chosen, inverted, merged
 from jaxsdp._runtime.traced import uses_x64
 from jaxsdp.torch._autograd import Call, applied
@@ -67,6 +68,12 @@ class _OfTensors:
         return self._call(args, keywords)
 
     def _call(self, *arguments: Any) -> Any:
+        refuse_if_forked()
+        if torch.jit.is_tracing():
+            raise RuntimeError(
+                "torch.jit.trace cannot record a JAX function, and would keep its result as a "
+                "constant. Use the model as it is, or torch.compile."
+            )
         tensors = list(filter(torch.is_tensor, jax.tree.leaves(arguments)))
         types = {x.dtype for x in tensors}
         is_single = any(t.is_floating_point or t.is_complex for t in types) and types.isdisjoint(

@@ -1,4 +1,4 @@
-"""Carry tensors to JAX and back by DLPack, in the same memory where that is safe."""
+"""Carry tensors to JAX and back in the same memory where that is safe."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import torch
 from jax import Array
 
@@ -46,20 +45,15 @@ def common_device(tensors: Sequence[torch.Tensor]) -> torch.device:
 def to_jax(tensor: torch.Tensor) -> Array:
     if tensor.layout != torch.strided:
         raise TypeError(f"A tensor of layout {tensor.layout} cannot go to JAX; use to_dense().")
-    if not (_jax_has_gpu() and tensor.is_cuda):
-        tensor = tensor.cpu()
-    # DLPack knows no lazy conjugates, and JAX no gaps or repeats in memory.
-    array = jnp.from_dlpack(tensor.detach().resolve_conj().resolve_neg().contiguous())
-    if jax.default_backend() == "cpu":  # DLPack ties it to one device, so it could not be sharded
-        return jax.device_put(np.asarray(array), may_alias=True)
-    return array
-
-
-def can_share(x: Any) -> bool:
-    """Whether it comes back from a tensor as it went."""
-    if not isinstance(x, Array) or x.weak_type or len(x.devices()) > 1:
-        return False
-    return bool(jnp.issubdtype(x.dtype, jnp.number)) or x.dtype == bool
+    # Neither way knows lazy conjugates, and JAX knows no gaps or repeats in memory.
+    tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
+    if _jax_has_gpu() and tensor.is_cuda:
+        return jnp.from_dlpack(tensor)
+    # JAX's DLPack refuses pinned memory, and ties an array to one device so that it is not sharded.
+    dtype = jnp.dtype(str(tensor.dtype).removeprefix("torch."))
+    array = tensor.cpu().reshape(-1).view(torch.uint8).numpy().view(dtype).reshape(tensor.shape)
+    device = None if jax.default_backend() == "cpu" else jax.devices("cpu")[0]
+    return jax.device_put(array, device, may_alias=True)
 
 
 def to_torch(x: Array) -> torch.Tensor:
@@ -69,12 +63,22 @@ def to_torch(x: Array) -> torch.Tensor:
     return torch.from_dlpack(x.block_until_ready())
 
 
-def apart(tensors: Iterable[torch.Tensor], kept: Iterable[torch.Tensor]) -> list[torch.Tensor]:
-    """Copy those that share memory with one another, or with a `kept` one.
+def addresses(tree: Any) -> set[int]:
+    """Of the arrays in a pytree."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, Array) and len(x.devices()) == 1)
+    return {
+        x.unsafe_buffer_pointer()
+        for x in arrays
+        if not jnp.issubdtype(x.dtype, jax.dtypes.extended)
+    }
+
+
+def apart(tensors: Iterable[torch.Tensor], taken: set[int]) -> list[torch.Tensor]:
+    """Copy those that share memory with one another, or lie at an address that is `taken`.
 
     JAX shares freely because it never writes, but PyTorch's users and optimisers do.
     """
-    taken, found = {x.data_ptr() for x in kept}, []
+    taken, found = set(taken), []
     for x in tensors:
         found.append(x.clone() if x.data_ptr() in taken else x)
         taken.add(x.data_ptr())

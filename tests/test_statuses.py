@@ -1,0 +1,69 @@
+"""Well-posed problems that once stalled."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+
+from benchmarks import statuses
+from benchmarks.problems import Shape
+from jaxsdp import Problem, Status, solve, solve_lmi, weighted_center
+from jaxsdp.cvxpy import CvxpyLayer
+
+
+def test_smoothed_problems_with_an_interior():
+    found = jax.vmap(lambda p: solve(p, mu=1.0))(statuses.with_interiors(2000))
+    assert (found.status == Status.OPTIMAL).all() and found.iterations.max() <= 10
+
+
+def test_a_centre_that_does_not_exist_harms_no_other():
+    def status(b):
+        return weighted_center(Problem(np.ones(2), np.ones((1, 2)), b), np.array([3.0, 1])).status
+
+    first, second, bad = jax.vmap(status)(np.array([[1.0], [2], [0]]))
+    assert first == second == Status.OPTIMAL != bad
+
+
+@pytest.mark.parametrize(
+    ("shape", "method"),
+    [
+        (Shape((-8,), 4), "mehrotra"),
+        (statuses.CONES["second-order"], "long-step"),
+        (statuses.CONES["power"], "mehrotra"),
+    ],
+    ids=["linear", "second-order", "power"],
+)
+def test_infeasible_contradictory_and_unbounded(shape, method):
+    assert min(statuses.proofs(shape, method, 200)) >= 198
+
+
+def test_unbounded_soft_maxima(rng):
+    x, A, rows = cp.Variable(2), cp.Parameter((3, 2)), rng.standard_normal((8, 3, 2))
+    rows[..., 0] = 0.1 + abs(rows[..., 0])
+    _, found = CvxpyLayer(cp.Problem(cp.Minimize(cp.log_sum_exp(A @ x))), [A], [x]).with_status(
+        rows
+    )
+    assert (found == Status.DUAL_INFEASIBLE).all()
+
+
+def test_sparse_rows_that_are_dependent_up_to_float32(rng):
+    """A flow along a path. Its demands sum to zero, and in the last member they miss by 1e-2."""
+    n, demands = 400, rng.standard_normal((3, 400))
+    demands -= demands.mean(1, keepdims=True)
+    demands[-1, 0] += 1e-2
+    steps = scipy.sparse.eye_array(n, n - 1) - scipy.sparse.eye_array(n, n - 1, k=-1)
+    A = scipy.sparse.hstack([steps, -steps])
+    found = jax.vmap(lambda b: solve(Problem(np.ones(2 * n - 2), A, b)))(np.float32(demands))
+    assert found.status.tolist() == [Status.OPTIMAL, Status.OPTIMAL, Status.PRIMAL_INFEASIBLE]
+    np.testing.assert_allclose(found.value[:2], abs(demands.cumsum(1)).sum(1)[:2], rtol=1e-5)
+
+
+def test_equalities_that_are_dependent_up_to_float32(rng):
+    row, box = rng.uniform(1, 2, 2), np.hstack([np.eye(2), -np.eye(2)])
+    E = np.float32([row, row / 3])
+    found = solve_lmi(
+        np.array([1.0, 0]), np.ones(4), box, equalities=(E, np.float32([0.1, 0.1 / 3]))
+    )
+    least = max(-1, (0.1 - row[1]) / row[0])
+    assert found.status == Status.OPTIMAL and found.x[0] == pytest.approx(least, abs=1e-6)
