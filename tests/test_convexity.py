@@ -1,4 +1,4 @@
-"""Traced data that are not convex get a status, and those that are up to rounding get a solution."""
+"""Traced data that are not convex get a status, unless only their rounding is to blame."""
 
 import cvxpy as cp
 import jax
@@ -44,7 +44,9 @@ def test_a_large_sparse_term():
     P = (steps.T @ steps).tocoo()  # singular, and its diagonal says nothing
     values = np.stack([P.data, P.data - 1e-3 * (P.row == P.col)], 1)
     with internals():
-        shift, is_convex = _least_shift(Matrix(P.shape, values, P.coords), jnp.ones((100, 1)), 0.0)
+        shift, is_convex = _least_shift(
+            Matrix(P.shape, jnp.array(values), P.coords), jnp.ones((100, 1)), 0.0
+        )
     assert is_convex.tolist() == [True, False] and not shift.any()
 
 

@@ -10,7 +10,7 @@ from helpers import internals
 from benchmarks import derivatives
 from benchmarks.derivatives import Family
 from jaxsdp import Exponential, Problem, solve, solve_lmi
-from jaxsdp._linalg.krylov import least_residual
+from jaxsdp._linalg.krylov import least_residual, workspace
 from jaxsdp.cvxpy import CvxpyLayer
 
 
@@ -19,10 +19,12 @@ def test_a_krylov_solve_finds_what_the_ridge_swamps_and_leaves_the_null_space(rn
     values = np.array([1, 0.3, 1e-8, 1e-9, 2, 0])
     K, inverse = Q * values @ Q.T, Q / (values + 1e-7) @ Q.T
     given = jnp.asarray(Q @ np.array([[1, 1, 1, 1, 1, 0], [1, 1, 0, 0, 1, 1.0]]).T)
+
+    def precondition(r):
+        return inverse @ r, K @ (inverse @ r)
+
     with internals():
-        z, left, *_ = least_residual(
-            lambda r: (inverse @ r, K @ (inverse @ r)), given, np.full(2, 1e-6)
-        )
+        (z, left, *_), _ = least_residual(precondition, given, np.full(2, 1e-6), workspace(given))
     np.testing.assert_allclose((Q.T @ z)[:5, 0] * values[:5], 1, rtol=1e-4)
     np.testing.assert_allclose((Q.T @ z)[[0, 1, 4], 1], 1 / values[[0, 1, 4]], rtol=1e-6)
     np.testing.assert_allclose(left[:, 1], Q[:, 5], atol=1e-6)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsdp._api import checks
 from jaxsdp._api.free import Entries, with_dual_quadratic
 from jaxsdp._api.origin import Origin
-from jaxsdp._api.plan import run
+from jaxsdp._api.plan import run_watched
 from jaxsdp._api.problem import Problem
 from jaxsdp._api.solution import Solution, exportable, figure_text, status_text
 from jaxsdp._api.sparse import Sparse, frozen
@@ -91,7 +91,9 @@ def solve_lmi(
         Table() if options.pop("verbose", 0) else None,
     )
     try:
-        s, smooth = run(Problem(F0, F, c, free=free), method, table=table, origin=origin, **options)
+        s, smooth = run_watched(
+            Problem(F0, F, c, free=free), method, table=table, origin=origin, **options
+        )
     except ValueError as error:
         raise ValueError(f"{error} (In solve_lmi, C is F0, A is F and b is c.)") from None
     status = with_sides_swapped(s.status)

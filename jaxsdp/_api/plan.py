@@ -143,7 +143,11 @@ class Plan(NamedTuple):
             return jax.device_put(_solution(known, *static), self.device)
 
 
-def run(problem: Problem, method: str | Method, **options: Any) -> tuple[Solution, Any]:
+def run(problem: Problem, method: str | Method, **options: Any) -> Solution:
+    return run_watched(problem, method, **options)[0]
+
+
+def run_watched(problem: Problem, method: str | Method, **options: Any) -> tuple[Solution, Any]:
     """Plan and solve. If a history proves too short, and that can be known, solve again."""
     planned = plan(problem, method, **options)
     solution, watched = planned.solution(call(planned.function, *planned.operands))
@@ -154,7 +158,7 @@ def run(problem: Problem, method: str | Method, **options: Any) -> tuple[Solutio
         and iterations >= length
     ):
         longer = {**options, "table": None, "recorded": 2 ** int(iterations).bit_length()}
-        return run(problem, method, **longer)
+        return run_watched(problem, method, **longer)
     return solution, watched
 
 

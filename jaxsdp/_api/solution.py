@@ -59,8 +59,8 @@ class Solution:
         status: An integer, `()`, that compares with the members of `Status`.
         iterations: Interior-point iterations, `()`.
         errors: The six DIMACS errors, `(6,)`.
-        differentiable: `()`. True if the point was polished to rounding level and `X` has a
-            derivative there. Always false for a solve that was not polished.
+        differentiable: `()`. True if the point was polished to rounding level and the derivative
+            of `X` was verified there. Always false for a solve that was not polished.
         history: With `history=True`, a named tuple of arrays with one entry per iterate.
 
     Examples:

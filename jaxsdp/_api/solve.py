@@ -64,4 +64,4 @@ def solve(
         table=Table() if verbose else None,
         history=history,
         precision=precision,
-    )[0]
+    )

@@ -69,7 +69,7 @@ def _check_output(path: str, source: str) -> None:
 def _solve(source: formats.Source, args: argparse.Namespace) -> tuple[Solution, float]:
     with jax.enable_x64(True), cache.switched(on=not args.no_cache):
         began = solving_time()
-        solution, _ = run(
+        solution = run(
             source.problem,
             args.method,
             tol=args.tol,

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsdp._cones.base import Tangent
 from jaxsdp._cones.scalings import Framed
-from jaxsdp._derivative.linearisation import Linearisation, Triple
+from jaxsdp._derivative.linearisation import Linearisation, Triple, blank_workspace
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
 from jaxsdp._linalg.flat import pack, unpack
@@ -71,8 +71,11 @@ class _Inverse:
         return Framed(V, weights).apply(R)
 
     def _newton(self, F: Blocks, f: Array, g: Array) -> Triple:
-        sdp = self.sdp
-        found = self.linearisation.solve(sdp, Triple(F, f, sdp.untied(g)), self.accuracy)
+        sdp, given = self.sdp, Triple(F, f, self.sdp.untied(g))
+        room = blank_workspace(sdp)
+        found = unpack(
+            self.linearisation.solve(sdp, given.packed(sdp), self.accuracy, room)[0].z, given
+        )
         return found._replace(free=sdp.untied(found.free))
 
     def solve(self, r: _Vector) -> _Vector:

@@ -16,7 +16,7 @@ from jaxsdp._cones.scalings import Framed
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import norm
 from jaxsdp._linalg.flat import pack, unpack
-from jaxsdp._linalg.krylov import Solved, least_residual
+from jaxsdp._linalg.krylov import Direction, Solved, least_residual, workspace
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
 from jaxsdp._newton.system import NewtonSystem
@@ -33,6 +33,10 @@ class Triple(NamedTuple):
     blocks: Blocks
     rows: Array
     free: Array
+
+    def packed(self, sdp: Sdp) -> Array:
+        """As a right side, without the rows that the Newton system leaves out."""
+        return pack(self._replace(rows=sdp.posed(self.rows)))
 
 
 class Linearisation(NamedTuple):
@@ -53,8 +57,10 @@ class Linearisation(NamedTuple):
         M, like = self._system(sdp).scaling.schur(sdp.A), sdp.b[0]
         return self._replace(schur=factor_schur(sdp, M, least_shift(like), _ridge(like)))
 
-    def solve_flat(self, sdp: Sdp, given: Array, accuracy: Array | float) -> Solved:
-        """For a packed `Triple`, to a relative residual of `accuracy`."""
+    def solve(
+        self, sdp: Sdp, given: Array, accuracy: Array | float, room: Direction
+    ) -> tuple[Solved, Direction]:
+        """For a `packed` right side, to a relative residual of `accuracy`."""
         system, like, limit = self._system(sdp), Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given)
 
         def precondition(flat: Array) -> tuple[Array, Array]:
@@ -63,11 +69,11 @@ class Linearisation(NamedTuple):
             image = F - step.F, *system.image(step)
             return pack(step[:3]), pack(image)
 
-        return least_residual(precondition, given, limit)
+        return least_residual(precondition, given, limit, room)
 
-    def solve(self, sdp: Sdp, given: Triple, accuracy: Array | float) -> Triple:
-        flat = pack(given._replace(rows=sdp.posed(given.rows)))
-        return unpack(self.solve_flat(sdp, flat, accuracy).z, given)
+
+def blank_workspace(sdp: Sdp) -> Direction:
+    return workspace(pack(Triple(sdp.C, sdp.b, sdp.c)))
 
 
 def blank_linearisation(sdp: Sdp) -> Linearisation:

@@ -8,13 +8,19 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._derivative.linearisation import Linearisation, Triple, blank_linearisation
+from jaxsdp._derivative.linearisation import (
+    Linearisation,
+    Triple,
+    blank_linearisation,
+    blank_workspace,
+)
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._linalg.flat import unpack
+from jaxsdp._linalg.krylov import Direction
 from jaxsdp._model.sdp import Point, Sdp
 
 _MAX_STEPS = 10
@@ -58,6 +64,7 @@ class _State(NamedTuple):
     steps: Array
     result: Polished
     finished: Array
+    room: Direction
 
 
 def _has_drifted(sdp: Sdp, y: Array) -> Array:
@@ -99,16 +106,17 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
         linearisation = linearisation.factored(sdp)
         wanted = Triple(-r.dual, r.primal, r.free)
-        wanted = select(active, wanted, jax.tree.map(jnp.zeros_like, wanted))
-        dX, dy, du = linearisation.solve(sdp, wanted, jnp.where(leaves, eps**0.875, eps**0.25))
+        accuracy = jnp.where(leaves, eps**0.875, eps**0.25)
+        given = jnp.where(active, wanted.packed(sdp), 0)
+        solved, room = linearisation.solve(sdp, given, accuracy, state.room)
+        dX, dy, du = unpack(solved.z, wanted)
         dS = r.dual - sdp.A.adjoint(dy)
         dS = dS if sdp.Q is None else dS + sdp.Q(dX)
         moved = trial._replace(X=X + dX, S=S + dS, y=trial.y + dy, u=trial.u + du)
 
         result = Polished(point, linearisation, exact, margin, size + eps * jnp.sqrt(square))
-        return _State(
-            select(active, moved, best), best, least, active, state.steps + 1, result, at_best.all()
-        )
+        trial = select(active, moved, best)
+        return _State(trial, best, least, active, state.steps + 1, result, at_best.all(), room)
 
     # The first step then finds the least y.
     start = start._replace(y=jnp.where(anew & _has_drifted(sdp, start.y), 0, start.y))
@@ -121,6 +129,7 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
         jnp.int32(0),
         blank,
         jnp.array(False),
+        blank_workspace(sdp),
     )
     result = lax.while_loop(
         lambda s: ~s.finished & (s.steps <= _MAX_STEPS + 1), newton_step, state

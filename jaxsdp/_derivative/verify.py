@@ -14,14 +14,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._derivative.linearisation import Linearisation, Triple
+from jaxsdp._derivative.linearisation import Linearisation, Triple, blank_workspace
 from jaxsdp._derivative.polish import Polished, Purpose, blank_polished, polish
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import norm
 from jaxsdp._linalg.flat import pack, unpack
+from jaxsdp._linalg.krylov import Direction, Solved
 from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 
+_FLAT = 1e-5
 _MAX_ROUNDS = 4
 _AGREEMENTS = 2  # in a row, since one may be chance
 
@@ -36,12 +38,13 @@ class Trust(NamedTuple):
 class _Probe:
     """A right-hand side, and what the solve made of it."""
 
-    def __init__(self, sdp: Sdp, given: Triple, z: Array, left: Array, figures: Array) -> None:
+    def __init__(self, sdp: Sdp, given: Triple, solved: Solved) -> None:
+        z, left, noise, self.error = solved
         self.sdp, self.given, self.size = sdp, given, norm(pack(given))
         self.z, self.left = unpack(z, given), unpack(left, given)
-        self.eps, (noise, self.error) = float(jnp.finfo(z.dtype).eps), figures
+        self.eps = float(jnp.finfo(z.dtype).eps)
         is_solved = norm(left) <= 2 * _accuracy(z) * self.size + 10 * noise
-        self.is_accurate = is_solved & (self.error <= self.eps**0.375)
+        self.is_accurate = is_solved & (self.error <= _tolerance(z))
 
     @property
     def holds_in_every_row(self) -> Array:
@@ -69,6 +72,11 @@ class _Probe:
         return moved.norm() > self.eps**0.4 * dZ.norm()
 
 
+def _tolerance(like: Array) -> float:
+    """On the relative error of a derivative. It is about 1e-6 in float64."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.375
+
+
 def _accuracy(like: Array) -> float:
     """A residual that a solve leaves may hide an error as large as the solution's spread."""
     return float(jnp.finfo(like.dtype).eps) ** 0.625
@@ -77,20 +85,33 @@ def _accuracy(like: Array) -> float:
 def _probed(
     sdp: Sdp, at: Linearisation, sides: dict[str, Triple], lanes: Array
 ) -> dict[str, _Probe]:
-    def solved(flat: Array) -> tuple[Array, Array, Array]:
-        z, left, *figures = at.solve_flat(sdp, jnp.where(lanes, flat, 0), _accuracy(flat))
-        return z, left, jnp.stack(figures)
+    def solved(room: Direction, given: Array) -> tuple[Direction, Solved]:
+        found, room = at.solve(sdp, jnp.where(lanes, given, 0), _accuracy(given), room)
+        return room, found
 
-    flats = [pack(side._replace(rows=sdp.posed(side.rows))) for side in sides.values()]
     # In a loop, so that the solve is compiled once.
-    found = zip(*lax.map(solved, jnp.stack(flats)), strict=True) if flats[1:] else [solved(*flats)]
-    return {name: _Probe(sdp, sides[name], *own) for name, own in zip(sides, found, strict=True)}
+    flats = jnp.stack([side.packed(sdp) for side in sides.values()])
+    found = zip(*lax.scan(solved, blank_workspace(sdp), flats)[1], strict=True)
+    return {
+        name: _Probe(sdp, sides[name], Solved(*own)) for name, own in zip(sides, found, strict=True)
+    }
 
 
 class _Gradient(NamedTuple):
     z: Array
     exists: Array
     error: Array  # a bound, relative to z, that is often far too large
+
+
+def _sensitivity(sdp: Sdp, margin: Blocks, kinks: Blocks) -> Array:
+    """How an error in the point shows in the linearisation's weights.
+
+    A linear cone's weights are zero or infinite, so they only ask that the error stay well within
+    the margin.
+    """
+    shares = [_FLAT if cone.rank == 1 and sdp.mu is None else 1 for cone in sdp.cone.cones]
+    each = margin.map(lambda z, kink, share: jnp.where(kink > 0, 0, share / z), kinks, shares)
+    return jnp.maximum(each.largest(), 1)
 
 
 def _gradients(sdp: Sdp, at: Polished, lanes: Array, of_X: bool) -> dict[str, _Gradient]:
@@ -113,9 +134,8 @@ def _gradients(sdp: Sdp, at: Polished, lanes: Array, of_X: bool) -> dict[str, _G
             sound &= change.moves_no_cone_freely
             kink &= change.meets(at.linearisation, kinks)
         exists["watched"] = sound & ~kink
-    # The point is off by its residual over a singular value, and the weights by that over a margin.
-    nearness = at.margin.map(lambda z, kink: jnp.where(kink > 0, 0, 1 / z), kinks).largest()
-    doubt = at.residual / eps * jnp.maximum(nearness, 1)
+    # The point is off by its residual over a singular value.
+    doubt = at.residual / eps * _sensitivity(sdp, at.margin, kinks)
     return {
         name: _Gradient(pack(p.z), lanes & p.is_accurate & exists[name], doubt * p.error)
         for name, p in probes.items()
@@ -134,7 +154,7 @@ class _Round(NamedTuple):
 def polished_and_verified(
     sdp: Sdp, start: Point, active: Array, purpose: Purpose
 ) -> tuple[Polished, Trust]:
-    no, eps = jnp.zeros_like(active), float(jnp.finfo(sdp.b.dtype).eps)
+    no, tol = jnp.zeros_like(active), _tolerance(sdp.b)
     asked = ["X"] * purpose.returns_X + ["watched"] * (sdp.watched is not None)
     if not (purpose.moves and asked):
         return polish(sdp, start, active, purpose, jnp.array(False)), Trust(no, no)
@@ -145,9 +165,9 @@ def polished_and_verified(
         lanes, agreements, doubtful = last.doubtful & now.converged, {}, no
         found = _gradients(sdp, now, lanes, purpose.returns_X)
         for name, (z, exists, error) in found.items():
-            agrees = anew & exists & (norm(z - last.gradients[name]) <= eps**0.42 * norm(z))
+            agrees = anew & exists & (norm(z - last.gradients[name]) <= tol * norm(z))
             count = last.agreements[name]
-            is_settled = (count >= _AGREEMENTS) | (exists & (error <= eps**0.375))
+            is_settled = (count >= _AGREEMENTS) | (exists & (error <= tol))
             agreements[name] = jnp.where(is_settled, _AGREEMENTS, jnp.where(agrees, count + 1, 0))
             doubtful |= exists & (agreements[name] < _AGREEMENTS)
         gradients = {name: gradient.z for name, gradient in found.items()}

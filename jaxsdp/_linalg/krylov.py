@@ -26,13 +26,13 @@ class Solved(NamedTuple):
     error: Array  # relative, in the worst direction that z needed: eps over its singular value
 
 
-class _Direction(NamedTuple):
+class Direction(NamedTuple):
     step: Array
     image: Array  # under K
     noise: Array  # the rounding error of that image
 
-    def minus(self, other: _Direction, share: Array) -> _Direction:
-        return _Direction(
+    def minus(self, other: Direction, share: Array) -> Direction:
+        return Direction(
             self.step - other.step * share,
             self.image - other.image * share,
             self.noise + other.noise * jnp.abs(share),
@@ -42,27 +42,33 @@ class _Direction(NamedTuple):
 class _State(NamedTuple):
     solved: Solved
     size: Array
-    earlier: _Direction  # a ring of them, with images of norm one
+    earlier: Direction  # a ring of them, with images of norm one
     active: Array
     passes: Array
 
 
+def workspace(like: Array) -> Direction:
+    """Room for a ring of directions. Making it costs more than a pass, so solves hand it on."""
+    shapes = like.shape, like.shape, like.shape[1:]
+    return Direction(*(jnp.zeros((min(_DEPTH, len(like)), *x), like.dtype) for x in shapes))
+
+
 def least_residual(
-    precondition: Callable[[Array], tuple[Array, Array]], r: Array, limit: Array
-) -> Solved:
+    precondition: Callable[[Array], tuple[Array, Array]], r: Array, limit: Array, room: Direction
+) -> tuple[Solved, Direction]:
     """`precondition` gives a step for a residual, and K times that step.
 
     A lane ends when its residual is below `limit`, or when what is left lies outside the range of K
     as far as rounding can tell.
     """
-    eps, depth = jnp.finfo(r.dtype).eps, min(_DEPTH, len(r))
+    eps, depth = jnp.finfo(r.dtype).eps, len(room.step)
 
     def reduce(s: _State) -> _State:
         step, image = precondition(s.solved.residual)
-        plain = _Direction(step, image, eps * (norm(step) + s.size))
+        plain = Direction(step, image, eps * (norm(step) + s.size))
 
-        def conjugate(k: Array, d: _Direction) -> _Direction:
-            other = _Direction(*(x[k] for x in s.earlier))
+        def conjugate(k: Array, d: Direction) -> Direction:
+            other = Direction(*(x[k] for x in s.earlier))
             return d.minus(other, dot(d.image, other.image))
 
         d = lax.fori_loop(0, jnp.minimum(s.passes, depth), conjugate, plain)
@@ -70,7 +76,7 @@ def least_residual(
         # A gain that is only noise would send z far along the null space. A plain step does not.
         is_clear = jnp.abs(gain) * eps**0.2 > d.noise * s.size
         scale = jnp.where(is_clear, 1 / length, 1)
-        d = _Direction(*(x * scale for x in select(is_clear, d, plain)))
+        d = Direction(*(x * scale for x in select(is_clear, d, plain)))
         share = jnp.where(is_clear, gain * scale, 1)
         moved = Solved(
             s.solved.z + d.step * share,
@@ -82,9 +88,9 @@ def least_residual(
         size = norm(solved.residual)
         earlier = (x.at[s.passes % depth].set(new) for x, new in zip(s.earlier, d, strict=True))
         active = s.active & is_clear & (size > limit)
-        return _State(solved, size, _Direction(*earlier), active, s.passes + 1)
+        return _State(solved, size, Direction(*earlier), active, s.passes + 1)
 
     size, zero = norm(r), jnp.zeros_like(limit)
-    ring = _Direction(*(jnp.zeros((depth, *x.shape), r.dtype) for x in (r, r, zero)))
-    start = _State(Solved(jnp.zeros_like(r), r, zero, zero), size, ring, size != 0, jnp.int32(0))
-    return lax.while_loop(lambda s: s.active.any() & (s.passes < _MAX_PASSES), reduce, start).solved
+    start = _State(Solved(jnp.zeros_like(r), r, zero, zero), size, room, size != 0, jnp.int32(0))
+    end = lax.while_loop(lambda s: s.active.any() & (s.passes < _MAX_PASSES), reduce, start)
+    return end.solved, end.earlier

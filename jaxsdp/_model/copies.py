@@ -46,6 +46,11 @@ class Kept(NamedTuple):
         B, c, change = sdp.B.scaled(None, self.columns), sdp.c * self.columns, sdp.change
         return dataclasses.replace(sdp, B=B, c=c, change=change and self.applied(change))
 
+    def filled(self, sdp: Sdp) -> Kept:
+        """With arrays of the type and the lanes of b and c, also where no search was made."""
+        pairs = zip(self, (sdp.b, sdp.c), strict=True)
+        return Kept(*(jnp.ones_like(like) * (1 if x is None else x) for x, like in pairs))
+
     def tolerance(self, tol: Array, rounding: float) -> Array:
         """On the residuals of all equations. What is set aside holds to the others' rounding."""
         for kept in (x for x in self if x is not None):
@@ -116,13 +121,10 @@ def _are_needed(
     """For equations of norm one, whose Gram matrix is in `parts`."""
     ridge = max((4 * rounding) ** 2, 100 * float(jnp.finfo(b.dtype).eps))
     plan = newton_plan(sdp.layout.structure).elimination
-    if plan is None or len(b) <= dense.EXPLICIT_ORDER:
-        found = _dense_search(parts, b, ridge, like)
-    elif (sparse := _sparse_search(parts, b, ridge, like, _MOST_TERMS * plan.numbers)) is None:
+    found = plan and _sparse_search(parts, b, ridge, like, _MOST_TERMS * plan.numbers)
+    if not found and plan and len(b) > dense.EXPLICIT_ORDER:
         return None
-    else:
-        found = sparse
-    squares, mismatch = found
+    squares, mismatch = found or _dense_search(parts, b, ridge, like)
     return ~((ridge * squares > 0.5) & (jnp.abs(mismatch) <= _MISMATCH * rounding * squares**0.5))
 
 

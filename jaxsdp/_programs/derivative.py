@@ -18,10 +18,11 @@ from jaxsdp._driver.status import is_solved
 from jaxsdp._linalg.flat import unpack
 from jaxsdp._model import equilibrate
 from jaxsdp._model.assembly import Inputs, assemble
+from jaxsdp._model.copies import Kept
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._model.structure import Structure
-from jaxsdp._programs.prepare import prepare
+from jaxsdp._programs.prepare import scaled_problem
 from jaxsdp._programs.task import PrimalDual, Program
 from jaxsdp._runtime.function import Spec, batch_size
 from jaxsdp._runtime.operand import from_words
@@ -30,7 +31,12 @@ from jaxsdp._runtime.target import own_settings
 
 def blank_state(sdp: Sdp) -> Any:
     """Zeros shaped like what a derivative keeps of a solve, whatever its iteration count."""
-    return start.cold(sdp), blank_linearisation(sdp), equilibrate.unit_scales(sdp)
+    return (
+        start.cold(sdp),
+        blank_linearisation(sdp),
+        equilibrate.unit_scales(sdp),
+        Kept().filled(sdp),
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -75,19 +81,22 @@ class ImplicitDerivative(Program):
         words, status, *answer = (
             jnp.broadcast_to(x, (lane_count, *x.shape[1:])) for x in leaves[2 * count :]
         )
-        _, sdp, (scales, kept, _) = prepare(task, frozen, lane_count)
+        _, sdp, (scales, kept, _) = scaled_problem(task, frozen, lane_count)
         layout = sdp.layout
-        solution, linearisation, own_scales = unpack(
+        solution, linearisation, own_scales, (rows, columns) = unpack(
             from_words(words, task.dtype).T, blank_state(sdp)
         )
+        if task.is_rounded:
+            kept = Kept(rows > 0, columns > 0 if task.is_dual else None)
 
         def build(inputs: Inputs[Array]) -> Sdp:
             user = assemble(layout, inputs, task.quadratic, lane_count)
             return equilibrate.rescaled(kept.applied(equilibrate.scaled(user, scales)), own_scales)
 
         solved = is_solved(status)
+        constant = equilibrate.rescaled(kept.applied(sdp), own_scales)
         point, *values = implicit.differentiable_solution(
-            build, live, equilibrate.rescaled(sdp, own_scales), solution, linearisation, solved
+            build, live, constant, solution, linearisation, solved
         )
         p = scales.restore(sdp.cone, own_scales.restore(sdp.cone, point))
         unit = scales.primal * scales.dual * own_scales.primal * own_scales.dual

@@ -6,7 +6,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsdp._driver import start
@@ -37,10 +36,10 @@ def _point(layout: Layout, lane_count: int, *flats: Array) -> Point:
     return Point(layout.pack(X), y, layout.pack(S), u, one, one)
 
 
-def prepare(
+def scaled_problem(
     task: Task, operands: Operands, lane_count: int, known: Setup | None = None
 ) -> tuple[Sdp, Sdp, Setup]:
-    """The user's problem, the one that is iterated on, and what leads from one to the other."""
+    """As `prepare`, before any search for rounded copies."""
     layout, inputs = Layout(task.structure), operands.inputs
     user = assemble(layout, inputs, task.quadratic, lane_count)
     user, is_convex = convexified(user, inputs.weights, task.quadratic_rounding)
@@ -52,11 +51,18 @@ def prepare(
     scales = known.scales if known else equilibrate.find_scales(user, operands.balance)
     sdp = presolve.penalise_padding(equilibrate.scaled(user, scales))
     valid = known.valid if known else spread(is_valid(layout, inputs) & is_convex, lane_count)
-    kept = known.kept if known else Kept()
-    if not known and task.rounding > np.finfo(np.float64).eps:
+    return user, sdp, Setup(scales, known.kept if known else Kept(), valid)
+
+
+def prepare(
+    task: Task, operands: Operands, lane_count: int, known: Setup | None = None
+) -> tuple[Sdp, Sdp, Setup]:
+    """The user's problem, the one that is iterated on, and what leads from one to the other."""
+    user, sdp, setup = scaled_problem(task, operands, lane_count, known)
+    if task.is_rounded and not known:
         columns = needed_columns(sdp, task.rounding) if task.is_dual else None
-        kept = Kept(needed_rows(sdp, task.rounding), columns)
-    return user, kept.applied(sdp), Setup(scales, kept, valid)
+        setup = setup._replace(kept=Kept(needed_rows(sdp, task.rounding), columns))
+    return user, setup.kept.applied(sdp), setup
 
 
 def driver_for(

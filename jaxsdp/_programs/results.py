@@ -54,6 +54,6 @@ def outputs(
     results = [task.written(x) for x in (*answer, *verdict, *(result.history or ()))]
     if polish is not None and keep_state:
         kept = polish.scales.apply(sdp.cone, result.point), polish.linearisation, polish.scales
-        state = select(solved, kept, blank_state(sdp))
+        state = select(solved, (*kept, setup.kept.filled(sdp)), blank_state(sdp))
         results.append(to_words(pack(state).T))
     return results

@@ -75,6 +75,10 @@ class Task:
     returns_X: bool  # see `Purpose`
     iteration_time: float  # seconds; it is kept here since it takes tracing to find
 
+    @property
+    def is_rounded(self) -> bool:
+        return bool(self.rounding > np.finfo(np.float64).eps)
+
     def purpose(self, differentiates: bool) -> Purpose:
         """By default a solve is polished only for its derivative."""
         moves = differentiates if self.polish is None else self.polish

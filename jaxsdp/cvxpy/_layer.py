@@ -31,7 +31,7 @@ _NAMED_FAILURES = 5
 
 @exportable
 class LayerInfo(NamedTuple):
-    """How each member's solve ended. The fields are those of `jaxsdp.Solution`."""
+    """How each solve ended. As in `jaxsdp.Solution`, but the flag speaks of the outputs."""
 
     status: Array
     differentiable: Array
