@@ -6,17 +6,20 @@ each singular value below the ridge costs about one pass. It may differ from pas
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._linalg.blocks import select
+from jaxsdp._linalg.blocks import or_one, select
 from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._runtime.loops import in_place_if, with_row
 
 _DEPTH = 12  # how many earlier directions a new one is made conjugate to
 _MAX_PASSES = 60
+_PLAIN_RATE = 0.03  # of the residual, which a pass of plain refinement may leave
 
 
 class Solved(NamedTuple):
@@ -38,11 +41,19 @@ class Direction(NamedTuple):
             self.noise + other.noise * jnp.abs(share),
         )
 
+    def times(self, share: Array) -> Direction:
+        return Direction(*(x * share for x in self))
+
+
+class _Ring(NamedTuple):
+    earlier: Direction  # with images of norm one
+    filled: Array
+
 
 class _State(NamedTuple):
     solved: Solved
     size: Array
-    earlier: Direction  # a ring of them, with images of norm one
+    ring: _Ring
     active: Array
     passes: Array
 
@@ -53,6 +64,27 @@ def workspace(like: Array) -> Direction:
     return Direction(*(jnp.zeros((min(_DEPTH, len(like)), *x), like.dtype) for x in shapes))
 
 
+def _best_move(plain: Direction, residual: Array, ring: _Ring) -> tuple[Direction, Array, _Ring]:
+    """The move that leaves the least residual, and the error of its direction.
+
+    A gain that is only noise would send z far along the null space. There the move is the plain
+    one, which does not, and the error is NaN.
+    """
+    depth = len(ring.earlier.step)
+
+    def conjugate(k: Array, d: Direction) -> Direction:
+        other = Direction(*(x[k] for x in ring.earlier))
+        return d.minus(other, dot(d.image, other.image))
+
+    d = lax.fori_loop(0, jnp.minimum(ring.filled, depth), conjugate, plain)
+    d = d.times(1 / or_one(norm(d.image)))
+    gain = dot(residual, d.image)
+    is_clear = jnp.abs(gain) * jnp.finfo(gain.dtype).eps ** 0.2 > d.noise * norm(residual)
+    move = select(is_clear, d.times(gain)._replace(noise=d.noise * jnp.abs(gain)), plain)
+    earlier = map(functools.partial(with_row, ring.filled % depth), ring.earlier, d.times(is_clear))
+    return move, jnp.where(is_clear, d.noise, jnp.nan), _Ring(Direction(*earlier), ring.filled + 1)
+
+
 def least_residual(
     precondition: Callable[[Array], tuple[Array, Array]], r: Array, limit: Array, room: Direction
 ) -> tuple[Solved, Direction]:
@@ -61,36 +93,34 @@ def least_residual(
     A lane ends when its residual is below `limit`, or when what is left lies outside the range of K
     as far as rounding can tell.
     """
-    eps, depth = jnp.finfo(r.dtype).eps, len(room.step)
+    eps = jnp.finfo(r.dtype).eps
 
     def reduce(s: _State) -> _State:
-        step, image = precondition(s.solved.residual)
+        residual = s.solved.residual
+        step, image = precondition(residual)
         plain = Direction(step, image, eps * (norm(step) + s.size))
+        # Plain refinement is nearly always enough, and then the ring is not touched.
+        size = norm(residual - image)
+        is_slow = s.active & (size > limit) & (size > _PLAIN_RATE * s.size)
 
-        def conjugate(k: Array, d: Direction) -> Direction:
-            other = Direction(*(x[k] for x in s.earlier))
-            return d.minus(other, dot(d.image, other.image))
+        def better(found: Any) -> Any:
+            move, error, ring = _best_move(found[0], residual, found[3])
+            return move, error, norm(residual - move.image), ring
 
-        d = lax.fori_loop(0, jnp.minimum(s.passes, depth), conjugate, plain)
-        length, gain = norm(d.image), dot(s.solved.residual, d.image)
-        # A gain that is only noise would send z far along the null space. A plain step does not.
-        is_clear = jnp.abs(gain) * eps**0.2 > d.noise * s.size
-        scale = jnp.where(is_clear, 1 / length, 1)
-        d = Direction(*(x * scale for x in select(is_clear, d, plain)))
-        share = jnp.where(is_clear, gain * scale, 1)
+        found = plain, plain.noise / s.size, size, s.ring
+        move, error, size, ring = in_place_if(is_slow.any(), better, found)
         moved = Solved(
-            s.solved.z + d.step * share,
-            s.solved.residual - d.image * share,
-            s.solved.noise + d.noise * jnp.abs(share),
-            jnp.maximum(s.solved.error, jnp.where(is_clear, d.noise, 0)),
+            s.solved.z + move.step,
+            residual - move.image,
+            s.solved.noise + move.noise,
+            jnp.where(error > s.solved.error, error, s.solved.error),
         )
-        solved = select(s.active, moved, s.solved)
-        size = norm(solved.residual)
-        earlier = (x.at[s.passes % depth].set(new) for x, new in zip(s.earlier, d, strict=True))
-        active = s.active & is_clear & (size > limit)
-        return _State(solved, size, Direction(*earlier), active, s.passes + 1)
+        active = s.active & ~jnp.isnan(error) & (size > limit)
+        return _State(select(s.active, moved, s.solved), size, ring, active, s.passes + 1)
 
-    size, zero = norm(r), jnp.zeros_like(limit)
-    start = _State(Solved(jnp.zeros_like(r), r, zero, zero), size, room, size != 0, jnp.int32(0))
+    size, zero, none = norm(r), jnp.zeros_like(limit), jnp.int32(0)
+    start = _State(
+        Solved(jnp.zeros_like(r), r, zero, zero), size, _Ring(room, none), size != 0, none
+    )
     end = lax.while_loop(lambda s: s.active.any() & (s.passes < _MAX_PASSES), reduce, start)
-    return end.solved, end.earlier
+    return end.solved, end.ring.earlier

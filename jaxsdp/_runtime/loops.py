@@ -40,6 +40,16 @@ def with_slab(P: Array, part: Array, k: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_slice_in_dim(P, part, k, axis, allow_negative_indices=False)
 
 
+def with_row(k: Array, P: Array, row: Array) -> Array:
+    """For a large P. Unlike `with_slab`, a scatter stays out of small kernels, which copy P."""
+    return P.at[k].set(row)
+
+
+def in_place_if(condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
+    """`change(state)` or `state`. A branch would copy the state, and a loop does not."""
+    return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, x: change(x), state)
+
+
 def slabs(P: Array) -> list[Array]:
     """The slices of P along its first axis, which they keep."""
     return [slab(P, k) for k in range(len(P))]
