@@ -16,11 +16,14 @@ _ORIGIN = "jaxsdp_origin"
 _NUMBERS = names.A, names.B, names.C, names.P, names.LOWER_BOUNDS, names.UPPER_BOUNDS
 
 
+def _theta(data: dict[str, Any]) -> np.ndarray:
+    source = data[names.PARAM_PROB]
+    return parameter_vector(source, {p.id: p.value for p in source.parameters})
+
+
 def remember_origin(data: dict[str, Any]) -> None:
     """The parameters may have other values by the time that these data are solved."""
-    source = data[names.PARAM_PROB]
-    theta = parameter_vector(source, {p.id: p.value for p in source.parameters})
-    data[_ORIGIN] = theta, [copy.deepcopy(data.get(name)) for name in _NUMBERS]
+    data[_ORIGIN] = _theta(data), [copy.deepcopy(data.get(name)) for name in _NUMBERS]
 
 
 def _is_same(a: Any, b: Any) -> bool:
@@ -37,8 +40,8 @@ def _column(*parts: Any) -> Any:
 
 def origin(data: dict[str, Any]) -> tuple[Any, np.ndarray]:
     """The program and its parameter vector. Data that someone has edited have no parameters."""
-    source, (theta, numbers) = data[names.PARAM_PROB], data[_ORIGIN]
-    if all(map(_is_same, numbers, map(data.get, _NUMBERS))):
+    source, (theta, numbers) = data[names.PARAM_PROB], data.get(_ORIGIN) or (_theta(data), None)
+    if numbers and all(map(_is_same, numbers, map(data.get, _NUMBERS))):
         return source, theta
     A, b, c = data[names.A], data[names.B], data[names.C]
     P, lower, upper = map(data.get, _NUMBERS[3:])

@@ -43,7 +43,7 @@ def _is_convex_without(part: Any, terms: Sequence[Any]) -> bool:
     try:
         with quad_form_dpp_scope():
             return bool(_unsigned(part, set(map(id, terms))).is_dcp(dpp=True))
-    except ValueError:  # an atom refuses such an argument
+    except Exception:  # an atom refuses such an argument, in one of many ways
         return False
 
 
