@@ -98,7 +98,7 @@ def main() -> None:
         for method in ["mehrotra"] if shape.exponential or shape.alpha else METHODS:
             report.row(cone, method, *(counts := list(proofs(shape, method, args.rays))))
             is_short |= min(counts) < 0.99 * args.rays
-    raise SystemExit(is_short)
+    raise SystemExit(int(is_short))
 
 
 if __name__ == "__main__":

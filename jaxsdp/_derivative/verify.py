@@ -24,6 +24,7 @@ from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 
 _FLAT = 1e-5
+_AMPLIFIED = 0.01
 _MAX_ROUNDS = 4
 _AGREEMENTS = 2  # in a row, since one may be chance
 
@@ -44,7 +45,9 @@ class _Probe:
         self.z, self.left = unpack(z, given), unpack(left, given)
         self.eps = float(jnp.finfo(z.dtype).eps)
         is_solved = norm(left) <= 2 * _accuracy(z) * self.size + 10 * noise
-        self.is_accurate = is_solved & (self.error <= _tolerance(z))
+        # A second derivative solves again with the first, which amplifies that one's error.
+        is_stable = self.error * norm(z) <= _AMPLIFIED * self.size
+        self.is_accurate = is_solved & is_stable & (self.error <= _tolerance(z))
 
     @property
     def holds_in_every_row(self) -> Array:
