@@ -99,7 +99,8 @@ def least_residual(
         residual = s.solved.residual
         step, image = precondition(residual)
         plain = Direction(step, image, eps * (norm(step) + s.size))
-        # Plain refinement is nearly always enough, and then the ring is not touched.
+        # Plain refinement is nearly always enough, and then the ring is not touched. Once it is,
+        # every pass must use it, so that the residual stays orthogonal to its images.
         size = norm(residual - image)
         is_slow = s.active & (size > limit) & (size > _PLAIN_RATE * s.size)
 
@@ -108,7 +109,7 @@ def least_residual(
             return move, error, norm(residual - move.image), ring
 
         found = plain, plain.noise / s.size, size, s.ring
-        move, error, size, ring = in_place_if(is_slow.any(), better, found)
+        move, error, size, ring = in_place_if(is_slow.any() | (s.ring.filled > 0), better, found)
         moved = Solved(
             s.solved.z + move.step,
             residual - move.image,
