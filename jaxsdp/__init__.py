@@ -6,16 +6,11 @@ with _without_collections():
     from jaxsdp._api import stored as _stored
     from jaxsdp._api.centers import Center as Center
     from jaxsdp._api.centers import analytic_center, target_map, weighted_center
-    from jaxsdp._api.cones import Exponential, Power, SecondOrder
     from jaxsdp._api.lmi import LmiSolution as LmiSolution
     from jaxsdp._api.lmi import solve_lmi
     from jaxsdp._api.parallel import parallel_map
-    from jaxsdp._api.problem import Problem
-    from jaxsdp._api.solution import Solution
     from jaxsdp._api.solve import solve
     from jaxsdp._api.stepper import Stepper
-    from jaxsdp._driver.report import History as History
-    from jaxsdp._driver.status import Status
     from jaxsdp._files.cbf import read_cbf
     from jaxsdp._files.sdpa import read_sdpa
     from jaxsdp._files.sedumi import read_sedumi
@@ -26,6 +21,11 @@ with _without_collections():
     from jaxsdp._methods.self_regular import SelfRegular
     from jaxsdp._methods.target_following import TargetFollowing
     from jaxsdp._methods.wide_neighborhood import WideNeighborhood
+    from jaxsdp._problem.cones import Exponential, Power, SecondOrder
+    from jaxsdp._problem.problem import Problem
+    from jaxsdp._problem.solution import History as History
+    from jaxsdp._problem.solution import Solution
+    from jaxsdp._problem.status import Status
 
 __version__ = "0.1.0"
 

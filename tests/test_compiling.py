@@ -14,17 +14,17 @@ import threadpoolctl
 from helpers import ROOT, UNOPTIMISED, assert_solves, diagonal_rows, python, unit_trace
 
 from jaxsdp import LongStep, Problem, ShortStep, solve
-from jaxsdp._driver.report import Table
-from jaxsdp._programs import stages
-from jaxsdp._runtime import cache, compiler, resident, threads, wrapper
+from jaxsdp._loop import outer
+from jaxsdp._runtime import cache, compiler, resident, threads
 from jaxsdp._runtime.identity import identity
+from jaxsdp._verify.report import Table
 
 C = np.diag([2.0, 3.0])
 SCRIPT = """
 import json, sys
 import cvxpy as cp, jax, numpy as np
 import jaxsdp
-from jaxsdp._programs import prepare
+from jaxsdp._loop import prepare
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
 traces, assemble = [], prepare.assemble
@@ -71,7 +71,7 @@ def test_models_and_layers_load_without_tracing_until_the_source_changes(tmp_pat
 
     assert run(1)[2] > 0
     assert run(5) == pytest.approx([10, 5, 0], abs=1e-5)
-    source = tmp_path / "jaxsdp/_programs/results.py"
+    source = tmp_path / "jaxsdp/_loop/results.py"
     source.write_text(source.read_text().replace("p.X * primal", "p.X * primal * 2"))
     assert run(1)[:2] == pytest.approx([4, 2], abs=1e-5)
 
@@ -131,12 +131,12 @@ def test_repeated_solves_are_optimised_once_and_stay_so(folder, monkeypatch):
         compilations.clear()
         assert_solves(unit_trace(C), solve(unit_trace(C)), 2)
         counts.append(len(compilations))
-    assert counts == [3, 0, 3, 0, 0, 0]
-    assert len(list(folder.glob("*-quick.solve"))) == 3
+    assert counts == [4, 0, 4, 0, 0, 0]
+    assert len(list(folder.glob("*-quick.solve"))) == 4
 
 
 def test_stages_visit_the_points_of_one_program(capsys, monkeypatch):
-    monkeypatch.setattr(stages, "_PRINTED_SLICE", 0)
+    monkeypatch.setattr(outer, "_PRINTED_SLICE", 0)
     # The solution is far larger than the start, so there is a restart.
     A = np.array([[[1.0, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
     problem = Problem(np.diag([0, 1.0]), A, np.array([1e-3, 1]))
@@ -184,13 +184,3 @@ def test_programs_make_room_for_more(monkeypatch):
     monkeypatch.setattr(resident, "_CROWDED", -1)
     remembered(3)
     assert remembered(1) is not first
-
-
-def test_a_function_under_grad_is_cut_around_its_solve_until_that_has_cost_enough(monkeypatch):
-    monkeypatch.setattr(wrapper, "_REPAYING_CALLS", 2)
-    cuts, call = [], wrapper.call
-    monkeypatch.setattr(wrapper, "call", lambda *args: cuts.append(1) or call(*args))
-    least = wrapper.Wrapper(lambda arrays, k: k * solve(unit_trace(arrays[0])).value, None)
-    for _ in range(3):
-        np.testing.assert_allclose(jax.grad(lambda C: least([C], 3))(C), np.diag([3, 0]), atol=1e-9)
-    assert len(cuts) == 2

@@ -10,7 +10,7 @@ from helpers import assert_proves, assert_solves, internals
 from benchmarks.checks import largest_error
 from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Status, solve
-from jaxsdp._api.plan import plan
+from jaxsdp._api.run import plan
 from jaxsdp._linalg import boundary, dense, lapack
 from jaxsdp._model.layout import Layout
 from jaxsdp._operators import large
@@ -83,7 +83,7 @@ def test_sparse_kernels_match_their_definition(rng, monkeypatch, kind):
     def kernels(y, P, Q, E):
         (rows,) = Layout(task.structure).constraints(inputs.dense, inputs.sparse).groups
         assert isinstance(rows, BorderedRows if kind == "dense rows" else large.LargeRows)
-        assert rows.is_thin == (n == 200)
+        assert rows.has_cheap_products == (n == 200)
         schur = rows.schur(P, Q), rows.framed_schur(P, E)
         return *schur, rows.apply_product(P, E), rows.adjoint_times(y, Q), rows.sandwich(P, y, Q)
 

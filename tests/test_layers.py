@@ -15,7 +15,7 @@ from benchmarks.relaxations import rotation
 from jaxsdp import Exponential, Power, Problem, SecondOrder, Status, solve
 from jaxsdp._api import plan
 from jaxsdp._model import equilibrate
-from jaxsdp._runtime import threads
+from jaxsdp._runtime import eager
 from jaxsdp.cvxpy import CvxpyLayer
 
 MARKS_KERNELS = True
@@ -23,18 +23,10 @@ MARKS_KERNELS = True
 
 @pytest.fixture
 def workers(monkeypatch):
-    """The threads that run a part of a batch."""
-    found, in_threads = set(), threads.in_threads
-
-    def watched(function, run, operands):
-        def part(*parts):
-            found.add(threading.get_ident())
-            return run(*parts)
-
-        return in_threads(function, part, operands)
-
-    monkeypatch.setattr(threads, "cores", lambda: 3)
-    monkeypatch.setattr(threads, "in_threads", watched)
+    """The threads that run a chunk of a batch."""
+    found, run = set(), eager._run
+    monkeypatch.setattr(eager, "cores", lambda: 3)
+    monkeypatch.setattr(eager, "_run", lambda *args: found.add(threading.get_ident()) or run(*args))
     return found
 
 
@@ -68,7 +60,7 @@ def test_an_eager_batch_is_split_over_threads(rng, workers):
     C = symmetric(rng.standard_normal((1000, 3, 3)))  # no multiple of the parts
     C[500] = np.nan
     s = jax.vmap(lambda C: solve(Problem(C, np.eye(3)[None], np.ones(1))))(C)
-    assert workers and threading.get_ident() not in workers
+    assert workers - {threading.get_ident()}
     good = np.arange(len(C)) != 500
     np.testing.assert_array_equal(s.status, np.where(good, Status.OPTIMAL, Status.INVALID_INPUT))
     np.testing.assert_allclose(s.value[good], np.linalg.eigvalsh(C[good])[:, 0], atol=1e-7)

@@ -6,7 +6,7 @@ from helpers import E, assert_solves, unit_trace
 
 from benchmarks.problems import family
 from jaxsdp import LongStep, Problem, Status, Stepper, solve
-from jaxsdp._api import plan
+from jaxsdp._api.run import run
 from jaxsdp._methods.registry import METHODS
 
 STEPS = 45
@@ -80,6 +80,6 @@ def test_a_history_is_as_long_as_it_has_to_be():
     assert len(shapes.history.gap) == 2001
     longer = jax.eval_shape(lambda: solve(problem, method, history=True, max_iter=5000))
     assert len(longer.history.gap) == 5001
-    lone = plan.run(problem, "mehrotra", history=True, recorded=2)
+    lone = run(problem, "mehrotra", history=True, recorded=2)
     assert_solves(problem, lone, 1)
     assert np.isfinite(lone.history.gap).sum() == int(lone.iterations) + 1 > 3

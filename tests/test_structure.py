@@ -10,11 +10,12 @@ INTERNAL = re.compile(r"jaxlib|jax\.(_src|core|extend|interpreters|experimental(
 
 
 def imports():
-    for path in sorted((ROOT / "jaxsdp").glob("*/*.py")):
+    for path in sorted((ROOT / "jaxsdp").glob("*/**/*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((path.parent.name, prefix + alias.name) for alias in node.names)
+                package = path.relative_to(ROOT).parts[1]
+                yield from ((package, prefix + alias.name) for alias in node.names)
 
 
 def test_imports_point_down_the_manuals_table():

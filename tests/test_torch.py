@@ -14,8 +14,8 @@ import pytest
 from helpers import python
 
 from jaxsdp import Exponential, Power, Problem, SecondOrder, Status, parallel_map, solve
-from jaxsdp._programs.solve import Solve
 from jaxsdp._runtime import eager
+from jaxsdp._runtime.function import StagedFunction
 
 torch = pytest.importorskip("torch")
 
@@ -102,7 +102,7 @@ def test_backward_passes_do_not_solve(layer, monkeypatch):
     solves, evaluate = [], eager.evaluate
 
     def counted(function, *rest):
-        solves.append(isinstance(function, Solve))
+        solves.append(isinstance(function, StagedFunction))
         return evaluate(function, *rest)
 
     monkeypatch.setattr(eager, "evaluate", counted)

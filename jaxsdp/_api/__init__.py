@@ -1,1 +1,1 @@
-"""The public functions and records, and the checks of their arguments."""
+"""The public functions, and the way from their arguments to a compiled solve."""

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._api import checks
-from jaxsdp._api.plan import plan
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution, exportable
+from jaxsdp._api.plan import plan_as_given
 from jaxsdp._api.solve import solve
-from jaxsdp._driver.status import Status
 from jaxsdp._methods.target_following import TargetFollowing
 from jaxsdp._methods.weighted_centring import WeightedCenter, WeightedCentring
 from jaxsdp._model import real_form
+from jaxsdp._problem import checks
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution, exportable
+from jaxsdp._problem.status import Status
 from jaxsdp._runtime.concrete import concrete
 from jaxsdp._runtime.primitive import call
 
@@ -95,7 +95,7 @@ def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
             raise ValueError("W must be positive definite.")
     mean = sum(w.sum() if w.ndim == 1 else w.trace().real for w in weights) / sum(map(len, weights))
     start = solve(problem, mu=mean, polish=True, **_from(initial, p))
-    planned = plan(problem, WeightedCentring(), initial=dataclasses.replace(start, S=W))
+    planned = plan_as_given(problem, WeightedCentring(), initial=dataclasses.replace(start, S=W))
     # W may join parts of a block that the data leave independent.
     structure = dataclasses.replace(planned.function.task.structure, parts=())
     function = WeightedCenter(dataclasses.replace(planned.function.task, structure=structure))

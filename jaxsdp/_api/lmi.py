@@ -9,15 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsdp._api import checks
-from jaxsdp._api.free import Entries, with_dual_quadratic
-from jaxsdp._api.origin import Origin
-from jaxsdp._api.plan import run_watched
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution, exportable, figure_text, status_text
-from jaxsdp._api.sparse import Sparse, frozen
-from jaxsdp._driver.report import Table
-from jaxsdp._driver.status import with_sides_swapped
+from jaxsdp._api.run import run_watched
+from jaxsdp._problem import checks
+from jaxsdp._problem.solution import Solution, exportable, figure_text, status_text
+from jaxsdp._problem.sparse import Sparse, Triplets, frozen
+from jaxsdp._reduce import sides
+from jaxsdp._verify.report import Table
 
 
 @exportable
@@ -69,32 +66,21 @@ def solve_lmi(
         E, f = checks.pair(equalities, "equalities", "(E, f)")
         f = checks.vector(f, "f")
         E = checks.matrix(frozen(E), (len(f), len(c)), "E")
-    cost, (row, column, values) = (
-        -1 * f.astype(int if f.dtype.kind in "bu" else f.dtype),
-        Entries.of(E),
-    )
-    B = Entries(column, row, values)
-    free: Any = (
-        (cost, B.sparse(len(c), len(f)) if isinstance(E, Sparse) else E.T) if len(f) else None
-    )
-    ties = None
-    if quadratic is not None:
-        P = Entries.of(checks.convex(frozen(quadratic), len(c), "quadratic"))
-        with jax.numpy_dtype_promotion("standard"):
-            free, ties = with_dual_quadratic(cost, B, P, len(c))
+    B = E.T if not isinstance(E, Sparse) else Triplets.of(E).transposed().sparse(len(c), len(f))
+    cost = -1 * f.astype(int if f.dtype.kind in "bu" else f.dtype)
+    P = None if quadratic is None else checks.convex(frozen(quadratic), len(c), "quadratic")
+    problem, origin = sides.posed(F0, F, c, (cost, B), P)  # so y is -x
     if isinstance(options.get("initial"), LmiSolution):
         options["initial"] = options["initial"].solution
     generic = np.random.default_rng(0).uniform(1, 2, len(c))
-    origin = Origin(watched=(None, generic, np.zeros(0)), is_dual=True, ties=ties)
+    origin = origin._replace(watched=(None, generic, np.zeros(0)))
     method, table = (
         options.pop("method", "mehrotra"),
         Table() if options.pop("verbose", 0) else None,
     )
     try:
-        s, smooth = run_watched(
-            Problem(F0, F, c, free=free), method, table=table, origin=origin, **options
-        )
+        s, smooth = run_watched(problem, method, table=table, origin=origin, **options)
     except ValueError as error:
         raise ValueError(f"{error} (In solve_lmi, C is F0, A is F and b is c.)") from None
-    status = with_sides_swapped(s.status)
+    status = sides.swapped(s).status
     return LmiSolution(-s.y, -s.dual_value, status, s.X, -s.u[: len(f)], s, smooth)

@@ -3,41 +3,43 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsdp._api import checks
-from jaxsdp._api.checks import Checked
-from jaxsdp._api.origin import DIRECT, Origin
-from jaxsdp._api.precision import SINGLE, Precision, precision_of
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.redundancy import implied_rows
-from jaxsdp._api.solution import Solution
-from jaxsdp._api.sparse import Sparse
-from jaxsdp._api.standard import (
+from jaxsdp._loop.solve import Solve
+from jaxsdp._loop.task import Operands, PrimalDual, SolveInfo, Task
+from jaxsdp._methods.registry import engines_for
+from jaxsdp._model import budget, real_form
+from jaxsdp._model.balance import known_balance
+from jaxsdp._model.coupling import newton_plan
+from jaxsdp._model.layout import Layout
+from jaxsdp._model.precision import SINGLE, Precision, precision_of
+from jaxsdp._model.standard import (
     flat_blocks,
     has_fixed_rows,
     is_complex,
     standard_form,
     with_patterns,
 )
-from jaxsdp._driver.method import Method
-from jaxsdp._driver.report import History, Table
-from jaxsdp._methods.registry import resolve
-from jaxsdp._model import budget, real_form
-from jaxsdp._model.coupling import newton_plan
-from jaxsdp._model.layout import Layout
-from jaxsdp._model.structure import Frozen, Structure
-from jaxsdp._programs.balance import known_balance
-from jaxsdp._programs.solve import Solve
-from jaxsdp._programs.task import Operands, PrimalDual, SolveInfo, Task
+from jaxsdp._model.structure import Structure
+from jaxsdp._problem import checks
+from jaxsdp._problem.checks import Checked
+from jaxsdp._problem.memory import refuse_if_too_large, solver_needs
+from jaxsdp._problem.origin import DIRECT, Origin
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import History, Solution
+from jaxsdp._problem.sparse import Frozen, Sparse
+from jaxsdp._reduce.base import Variables
+from jaxsdp._reduce.redundant import implied_rows
 from jaxsdp._runtime.compiler import compiling
 from jaxsdp._runtime.concrete import chosen_device, concrete
 from jaxsdp._runtime.fork import refuse_if_forked
-from jaxsdp._runtime.primitive import call
+from jaxsdp._verify.report import Table
 
 _RECORDED = 2000  # a theorem's bound can be millions
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
@@ -67,13 +69,15 @@ def _needs(p: Checked) -> list[tuple[float, str]]:
         doubled = is_complex(C) or is_complex(A)
         sizes.append(-C.size if C.ndim == 1 or cone else len(C) * (1 + doubled))
         dense += 0 if isinstance(A, Sparse) else C.size * (1 + 3 * doubled)
-    return budget.solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense)
+    return solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense)
 
 
-def _initial(initial: Any, p: Checked, structure: Structure, precision: Precision) -> Any:
-    """The flat X, y, S and u of an earlier solution, or of a point `(X, y, S)`."""
+def start_of(initial: Any, p: Checked) -> Variables:
+    """An earlier solution or a point `(X, y, S)`, checked."""
     z: Any
     u: Any
+    if isinstance(initial, Variables):
+        return initial
     if isinstance(initial, Solution):
         X, y, S, z, u = initial.X, initial.y, initial.S, initial.z, initial.u
     elif isinstance(initial, tuple) and len(initial) == 3:
@@ -82,16 +86,22 @@ def _initial(initial: Any, p: Checked, structure: Structure, precision: Precisio
         raise ValueError("initial must be a Solution, or a tuple (X, y, S).")
 
     def vector(x: Any, name: str, like: Any) -> Any:
-        label = f"initial.{name}"
-        return precision.floated(checks.expect_shape(checks.vector(x, label), like.shape, label))
+        return checks.expect_shape(
+            checks.vector(x, f"initial.{name}"), like.shape, f"initial.{name}"
+        )
 
     y, z, u = vector(y, "y", p.b), vector(z, "z", p.h), vector(u, "u", p.c)
     X, S = (
-        flat_blocks(
-            checks.like_blocks(x, f"initial.{name}", p.tree, p.C), structure.blocks, precision, dual
-        )
-        for x, name, dual in ((X, "X", False), (S, "S", True))
+        checks.like_blocks(x, f"initial.{name}", p.tree, p.C) for x, name in ((X, "X"), (S, "S"))
     )
+    return Variables(X, y, S, z, u)
+
+
+def _initial(start: Variables, structure: Structure, precision: Precision) -> Any:
+    """The flat X, y, S and u."""
+    X = flat_blocks(start.X, structure.blocks, precision, dual=False)
+    S = flat_blocks(start.S, structure.blocks, precision, dual=True)
+    y, z, u = map(precision.floated, (start.y, start.z, start.u))
     spare = np.zeros(structure.m - len(y) - len(z))
     # The program fills in the slacks of the inequalities.
     return tuple(map(precision.operand, ([*X, np.zeros(len(z))], [y, -z, spare], [*S, z], [u])))
@@ -128,38 +138,24 @@ _traced_solution = jax.jit(_solution, static_argnums=(1, 2))
 
 
 class Plan(NamedTuple):
+    """A solve that is ready to be called, and the way back from its outputs."""
+
     function: Solve
     operands: list[Any]
     tree: Any  # of the blocks
     device: Any  # that the user has put the data on, if any
+    undo: tuple[Callable[[Solution], Solution], ...] = ()  # the reductions, from the last
 
-    def solution(self, results: list[Any]) -> tuple[Solution, Any]:
+    def solution(self, results: list[Any], on_host: bool = False) -> tuple[Solution, Any]:
         """And whether the outputs that its origin watches have a derivative."""
         known, static = list(map(concrete, results)), (self.function.task.structure, self.tree)
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             if any(x is None for x in known):
-                return _traced_solution(results, *static)
-            # On the host, since thousands of device slices would take seconds.
-            return jax.device_put(_solution(known, *static), self.device)
-
-
-def run(problem: Problem, method: str | Method, **options: Any) -> Solution:
-    return run_watched(problem, method, **options)[0]
-
-
-def run_watched(problem: Problem, method: str | Method, **options: Any) -> tuple[Solution, Any]:
-    """Plan and solve. If a history proves too short, and that can be known, solve again."""
-    planned = plan(problem, method, **options)
-    solution, watched = planned.solution(call(planned.function, *planned.operands))
-    length = planned.function.task.history
-    if (
-        length
-        and (iterations := concrete(solution.iterations)) is not None
-        and iterations >= length
-    ):
-        longer = {**options, "table": None, "recorded": 2 ** int(iterations).bit_length()}
-        return run_watched(problem, method, **longer)
-    return solution, watched
+                solution, watched = _traced_solution(results, *static)
+            else:  # on the host, since thousands of device slices would take seconds
+                found = _solution(known, *static)
+                solution, watched = found if on_host else jax.device_put(found, self.device)
+            return functools.reduce(lambda s, undo: undo(s), self.undo, solution), watched
 
 
 def structure_of(problem: Problem) -> Structure:
@@ -168,9 +164,9 @@ def structure_of(problem: Problem) -> Structure:
     return standard_form(p, precision_of(p, np.dtype(np.float64)), True)[0]
 
 
-def plan(
+def plan_as_given(
     problem: Problem,
-    method: str | Method,
+    method: Any,
     *,
     tol: Any = None,
     max_iter: int | None = None,
@@ -188,7 +184,7 @@ def plan(
     Without a `max_iter`, the history has room for at most `recorded` iterations.
     """
     refuse_if_forked()
-    chosen = resolve(method)
+    engines = engines_for(method)
     if precision not in _DEFAULT_TOL:
         raise ValueError(f"precision must be 'float64' or 'float32', not {precision!r}.")
     if max_iter is not None and (not isinstance(max_iter, numbers.Integral) or max_iter < 0):
@@ -196,16 +192,16 @@ def plan(
     tol = _scalar(_DEFAULT_TOL[precision] if tol is None else tol, "tol", zero_allowed=False)
     p = checks.check(problem)
     mu = _smoothing(mu, p)
-    if p.quadratic is not None:
-        chosen.check_quadratic()
-    checks.refuse_if_too_large(needs := _needs(p))
+    refuse_if_too_large(needs := _needs(p))
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         types = precision_of(p, np.dtype(precision), origin)
         change, ties = origin.change, origin.ties
-        is_fixed = change is None and has_fixed_rows(p)
-        p = with_patterns(p) if is_fixed else p
-        structure, function, inputs = standard_form(p, types, not chosen.embeds)
+        is_fixed = has_fixed_rows(p)
+        p = with_patterns(p) if is_fixed and change is None else p
+        structure, function, inputs = standard_form(
+            p, types, all(x.orders_weights for x in engines)
+        )
         if ties is not None and len(ties.rows):
             structure = dataclasses.replace(structure, tied=Frozen(ties.rows))
             inputs = inputs._replace(ties=types.operand([ties.roots]))
@@ -213,12 +209,12 @@ def plan(
             is_dense = newton_plan(structure).elimination is None
         if is_fixed and is_dense:
             structure = dataclasses.replace(structure, implied=implied_rows(p))
-        checks.refuse_if_too_large([*needs, budget.newton_needs(structure)])
+        refuse_if_too_large([*needs, budget.newton_needs(structure)])
         cone = Layout(structure).cone
-        chosen = chosen.suited_to(cone)
+        engines = tuple(x.suited_to(cone, p.quadratic is not None) for x in engines)
         if any(not isinstance(x, np.ndarray) or x.any() for x in mu):
             inputs = inputs._replace(mu=types.operand(mu))
-        start = None if initial is None else _initial(initial, p, structure, types)
+        start = None if initial is None else _initial(start_of(initial, p), structure, types)
         direction = None if change is None else standard_form(checks.check(change), types, True)[2]
         is_known = is_fixed and p.quadratic is None
         balance = known_balance(structure, inputs, types.working) if is_known else None
@@ -227,19 +223,19 @@ def plan(
             Operands(inputs, types.operand([tol]), start, direction, watched, balance)
         )
         if max_iter is None:
-            max_iter = chosen.iteration_limit(cone.degree, warm=initial is not None)
+            max_iter = sum(x.iteration_limit(cone.degree, initial is not None) for x in engines)
         else:
             max_iter = recorded = int(max_iter)
         task = Task(
             structure,
             function,
             operands,
-            chosen,
+            engines,
             max_iter,
             None if polish is None else bool(polish),
             table,
             min(max_iter, recorded) + 1 if history else 0,
-            isinstance(initial, tuple),
+            isinstance(initial, tuple) and not isinstance(initial, Variables),
             types.working,
             types.result,
             types.rounding,
@@ -247,6 +243,6 @@ def plan(
             max(types.quadratic_rounding, SINGLE * (function is not None)),
             origin.is_dual,
             origin.returns_X,
-            budget.iteration_time(structure),
+            budget.workload(structure, types.uses_float64),
         )
         return Plan(Solve(task), [x[None] for x in leaves], p.tree, chosen_device(problem))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxsdp._api.plan import run
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution
-from jaxsdp._driver.method import Method
-from jaxsdp._driver.report import Table
+from jaxsdp._api.run import run
+from jaxsdp._engines.interior.method import Method
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution
+from jaxsdp._verify.report import Table
 
 
 def solve(

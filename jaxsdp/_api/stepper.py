@@ -5,13 +5,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from jaxsdp._api.plan import plan
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution, exportable
-from jaxsdp._driver.method import Method
-from jaxsdp._programs.stepping import Begin, NextIterate, state_length
+from jaxsdp._api.run import plan
+from jaxsdp._engines.interior.method import Method
+from jaxsdp._loop.stepping import NextIterate, state_shape
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution, exportable
 from jaxsdp._runtime.primitive import call
 
 
@@ -71,24 +72,22 @@ class Stepper:
         )
         task = self._plan.function.task
         shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._plan.operands)
-        length = state_length(task, *shapes)
-        self._begin, self._next = Begin(task, length), NextIterate(task, length)
+        self._next = NextIterate(task, state_shape(task, *shapes))
 
-    def _after(self, words: Array) -> StepperState:
+    def _after(self, words: Any) -> StepperState:
         words, done, tau, kappa, *outputs = call(self._next, words, *self._plan.operands)
         return StepperState(words, done[0], tau[0], kappa[0], outputs)
 
     def init(self) -> StepperState:
         """At the starting point, which is iterate 0."""
-        return self._after(*call(self._begin, *self._plan.operands))
+        return self._after(np.zeros((1, *self._next.shape), np.uint32))
 
     def step(self, state: StepperState) -> StepperState:
         """One counted iteration later, or the same state if it is done.
 
         Where the solve starts again, the next iterate is that new start.
         """
-        (shape, _), *_ = self._next.outputs
-        if not isinstance(state, StepperState) or state.words.shape != (1, *shape):
+        if not isinstance(state, StepperState) or state.words.shape != (1, *self._next.shape):
             raise ValueError("state must come from this Stepper. Step a batch of them under vmap.")
         return self._after(state.words)
 

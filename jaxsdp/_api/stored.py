@@ -8,12 +8,10 @@ from typing import Any
 
 from jaxsdp._api.centers import Center
 from jaxsdp._api.lmi import LmiSolution
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution
-from jaxsdp._api.sparse import Sparse
-from jaxsdp._driver.report import History
-from jaxsdp._driver.status import Status
-from jaxsdp._model.structure import Frozen
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import History, Solution
+from jaxsdp._problem.sparse import Frozen, Sparse
+from jaxsdp._problem.status import Status
 
 # Where format version 1 had them. Its methods are still in their modules of `_methods`.
 _VERSION_1: dict[str, list[Any]] = {

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution
-from jaxsdp._driver.report import Table
 from jaxsdp._files import cbf
 from jaxsdp._files.sdpa import read_sdpa
 from jaxsdp._files.sedumi import read_sedumi
 from jaxsdp._files.write import check_solution_size, write_solution, write_variables
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution
+from jaxsdp._verify.report import Table
 
 
 class Source(NamedTuple):

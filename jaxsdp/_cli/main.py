@@ -18,12 +18,13 @@ from typing import NoReturn
 
 import jax
 
-from jaxsdp._api.plan import run
-from jaxsdp._api.solution import Solution
+from jaxsdp._api.run import run
 from jaxsdp._cli import formats, plot
-from jaxsdp._driver.status import Status, with_sides_swapped
 from jaxsdp._files.text import obstacle
 from jaxsdp._methods.registry import METHODS
+from jaxsdp._problem.solution import Solution
+from jaxsdp._problem.status import Status
+from jaxsdp._reduce import sides
 from jaxsdp._runtime import cache
 from jaxsdp._runtime.compiler import solving_time
 
@@ -135,14 +136,14 @@ def _read_and_solve(args: argparse.Namespace) -> tuple[formats.Source, Solution,
 def _run(args: argparse.Namespace) -> int:
     with _leaving_on_interrupt():
         (_, table, write), solution, seconds = _read_and_solve(args)
-    status = Status(int(with_sides_swapped(solution.status) if table.swapped else solution.status))
+    status = Status(int((sides.swapped(solution) if table.swapped else solution).status))
     _report(solution, status, table.sign, seconds, args.json)
     if args.out:
         write(args.out, solution)
     if args.plot and solution.history:
         plot.draw(
             args.plot,
-            table.in_own_terms(solution.history),
+            table.as_in_the_file(solution.history),
             METHODS[args.method],
             Path(args.file).name,
         )

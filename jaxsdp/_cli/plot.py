@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxsdp._driver.method import Method
-from jaxsdp._driver.report import History
+from jaxsdp._engines.interior.method import Method
 from jaxsdp._files.text import replacing
+from jaxsdp._problem.solution import History
 
 
 def check(path: str) -> None:

@@ -100,7 +100,7 @@ class Split(NamedTuple):
     margin: Any  # like x; where it is near zero, X has a kink
 
 
-class Tangent(NamedTuple):
+class PathDerivative(NamedTuple):
     """The central path's equation, differentiated: `apply(dX, dS)` is `drift` times dmu.
 
     For dX = dS, it multiplies by `pairs(x + s, mean)` in the frame of the `Split`.
@@ -199,5 +199,5 @@ class Cone(abc.ABC, Generic[T]):
         return S
 
     @abc.abstractmethod
-    def tangent(self, X: T, S: T, mu: T | None) -> Tangent:
+    def tangent(self, X: T, S: T, mu: T | None) -> PathDerivative:
         """At a point of the path. Derivatives of higher order go through it."""

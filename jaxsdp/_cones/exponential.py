@@ -14,7 +14,7 @@ from jaxsdp._linalg.triples import triple
 _CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958
 
 
-class Exponential(NonsymmetricCone):
+class ExponentialCone(NonsymmetricCone):
     nonsymmetric = ("exponential",)
 
     def __init__(self, pieces: int) -> None:
@@ -69,6 +69,6 @@ class Exponential(NonsymmetricCone):
         return jnp.where(x > 0, 1 - y / x, -jnp.inf), jnp.where(y > 0, x / y, jnp.inf)
 
     def flat_cases(self, Z: Array) -> tuple[Array, Array]:
-        is_flat, kept = super().flat_cases(Z)
+        is_flat, passes = super().flat_cases(Z)
         face = (Z[0] <= 0) & (Z[1] <= 0)  # y = 0, with x <= 0 and z >= 0
-        return is_flat | face, jnp.where(face, triple(True, False, Z[2] > 0), kept)
+        return is_flat | face, jnp.where(face, triple(True, False, Z[2] > 0), passes)

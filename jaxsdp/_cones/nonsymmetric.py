@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._cones.base import Cone, Split, Tangent
+from jaxsdp._cones.base import Cone, PathDerivative, Split
 from jaxsdp._cones.projection import on_rays
 from jaxsdp._cones.secant import Axes, Secant
 from jaxsdp._linalg import lanes
@@ -149,10 +149,14 @@ class NonsymmetricCone(Cone[Array]):
 
     def projection(self, Z: Array) -> tuple[Array, Array, Array]:
         """X, S and the Jacobian of X."""
-        is_flat, kept = self.flat_cases(Z)
+        is_flat, passes = self.flat_cases(Z)
         harmless = jnp.subtract(*self.rays(jnp.zeros_like(Z[0])))
         curved = on_rays(self, jnp.where(is_flat, harmless, Z))
-        flat = jnp.where(kept, Z, 0), jnp.where(kept, 0, -Z), self.unit_frame(Z).columns * kept
+        flat = (
+            jnp.where(passes, Z, 0),
+            jnp.where(passes, 0, -Z),
+            self.unit_frame(Z).columns * passes,
+        )
         return jax.tree.map(lambda a, b: jnp.where(is_flat, a, b), flat, curved)
 
     def _resolves(self, X: Array, S: Array, mu: Array) -> Array:
@@ -176,8 +180,8 @@ class NonsymmetricCone(Cone[Array]):
         """Whether points around Z fall into different cases."""
         corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]], Z.dtype)
         radius = 3e3 * jnp.finfo(Z.dtype).eps ** 0.75
-        is_flat, kept = self.flat_cases(Z[:, None] + radius * corners.T[:, :, None, None])
-        case = jnp.where(is_flat, 1 + kept[0] + 2 * kept[1] + 4 * kept[2], 0)
+        is_flat, passes = self.flat_cases(Z[:, None] + radius * corners.T[:, :, None, None])
+        case = jnp.where(is_flat, 1 + passes[0] + 2 * passes[1] + 4 * passes[2], 0)
         return case.min(0) < case.max(0)
 
     def split(self, X: Array, S: Array, mu: Array | None, guess: Any) -> Split:
@@ -191,21 +195,23 @@ class NonsymmetricCone(Cone[Array]):
     def smoothed(self, x: Array, s: Array, mu: Array | None, least: Array) -> tuple[Array, Array]:
         return jnp.maximum(x, least), jnp.maximum(s, least)
 
-    def tangent(self, X: Array, S: Array, mu: Array | None) -> Tangent:
+    def tangent(self, X: Array, S: Array, mu: Array | None) -> PathDerivative:
         J = self._central(X, S, mu)[2]
 
         def apply(dX: Array, dS: Array) -> Array:
             return dX + times(J, dS - dX)
 
         if mu is None:
-            return Tangent(apply, None)
+            return PathDerivative(apply, None)
         # At mu = 0, a side that is zero moves along the other's shadow. A flat face has no rate.
-        is_flat, kept = self.flat_cases(X - S)
+        is_flat, passes = self.flat_cases(X - S)
         is_flat, e = is_flat & ~self._resolves(X, S, mu), self.identity(X)
-        within, opposite = is_flat & kept.all(0), is_flat & ~kept.any(0)
+        within, opposite = is_flat & passes.all(0), is_flat & ~passes.any(0)
         pair = jnp.where(is_flat, e, X), jnp.where(is_flat, e, S)
         rate = apply(*jax.jvp(lambda mu: self.on_path(*pair, mu), (mu,), (jnp.ones_like(mu),))[1])
         rate = jnp.where(
             within, self._own_shadow(jnp.where(within, X, e)), jnp.where(is_flat, 0, rate)
         )
-        return Tangent(apply, jnp.where(opposite, self.shadow(jnp.where(opposite, S, e)), rate))
+        return PathDerivative(
+            apply, jnp.where(opposite, self.shadow(jnp.where(opposite, S, e)), rate)
+        )

@@ -13,7 +13,7 @@ from jaxsdp._linalg.indexing import constant
 from jaxsdp._linalg.triples import triple
 
 
-class Power(NonsymmetricCone):
+class PowerCone(NonsymmetricCone):
     nonsymmetric = ("power",)
 
     def __init__(self, alpha: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone, Deferred, Frame, Linearised, Scaling, Split, Tangent
+from jaxsdp._cones.base import Cone, Deferred, Frame, Linearised, PathDerivative, Scaling, Split
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._operators.base import Constraints
 from jaxsdp._runtime.loops import add_up
@@ -161,9 +161,11 @@ class Product(Cone[Blocks]):
     def rebuilt(self, S: Blocks, V: Any, x: Blocks, s: Blocks, mu: Blocks | None) -> Blocks:
         return _each(self.cones, "rebuilt", S, V.parts, x, s, mu or self._same(None))
 
-    def tangent(self, X: Blocks, S: Blocks, mu: Blocks | None) -> Tangent:
+    def tangent(self, X: Blocks, S: Blocks, mu: Blocks | None) -> PathDerivative:
         parts = _each(self.cones, "tangent", X, S, mu or self._same(None))
-        return Tangent(functools.partial(_each, parts, "apply"), Blocks(t.drift for t in parts))
+        return PathDerivative(
+            functools.partial(_each, parts, "apply"), Blocks(t.drift for t in parts)
+        )
 
     # The rest is for the papers' methods, and needs a `SymmetricCone` in every place.
 

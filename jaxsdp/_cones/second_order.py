@@ -126,7 +126,7 @@ def _least_relative(factor: _Factor, step: Array) -> Array:
     return (head - norm(_tail(step - x * ((head + step[0]) / (x[0] + 1))))) / factor.root
 
 
-class SecondOrder(SymmetricCone):
+class SecondOrderCone(SymmetricCone):
     rank = 2
     fractions = 0.8, 0.99  # nearer to the boundary, the last iterations lose their accuracy
 

@@ -17,6 +17,7 @@ from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.boundary import step_to_boundary
 from jaxsdp._linalg.dense import Cholesky, cholesky, product
+from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.lapack import transpose
 from jaxsdp._operators.base import MatrixRows
 
@@ -91,7 +92,7 @@ class _Hkm:
         rows, inverse = self._rows, self.inverse
         if dy is None:
             return sym(product(dX, product(dS, inverse))), None
-        if not rows.is_thin:
+        if not rows.has_cheap_products:
             return sym(product(dX, self._half - rows.adjoint_times(dy, inverse))), None
         formed = lax.cond(
             self._needed, lambda: sym(product(dX, self._half)), lambda: jnp.zeros_like(dX)
@@ -132,7 +133,7 @@ class Semidefinite(SymmetricCone):
         return product(X, S)
 
     def diagonal(self, X: Array) -> Array:
-        return lanes.diagonal(X)
+        return X.diagonal() if isinstance(X, Factor) else lanes.diagonal(X)
 
     def congruence(self, d: Array) -> Array:
         return d[:, None] * d

@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone, Frame, Split, Tangent
+from jaxsdp._cones.base import Cone, Frame, PathDerivative, Split
 from jaxsdp._cones.scalings import NesterovTodd
 
 
@@ -83,5 +83,7 @@ class SymmetricCone(Cone[Array]):
     def rebuilt(self, S: Array, V: Frame[Array], x: Array, s: Array, mu: Array | None) -> Array:
         return V.compose(_complementary(x - s, mu)[1])
 
-    def tangent(self, X: Array, S: Array, mu: Array | None) -> Tangent:
-        return Tangent(lambda dX, dS: self.jordan(dX, S) + self.jordan(X, dS), self.identity(X))
+    def tangent(self, X: Array, S: Array, mu: Array | None) -> PathDerivative:
+        return PathDerivative(
+            lambda dX, dS: self.jordan(dX, S) + self.jordan(X, dS), self.identity(X)
+        )

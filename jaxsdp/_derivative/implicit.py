@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.base import Tangent
+from jaxsdp._cones.base import PathDerivative
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._derivative.linearisation import Linearisation, Triple, blank_workspace
 from jaxsdp._linalg.blocks import Blocks
@@ -37,14 +37,14 @@ def _point(sdp: Sdp, w: _Vector) -> Point:
     return Point(w.first, w.rows, w.last, sdp.tied(w.rows, w.free), one, one)
 
 
-def _conditions(sdp: Sdp, w: _Vector, path: Tangent) -> _Vector:
+def _conditions(sdp: Sdp, w: _Vector, path: PathDerivative) -> _Vector:
     """The conditions, without the term X S, which does not depend on the data."""
     r = sdp.residuals(_point(sdp, w))
     centre = w.first.zeros() if sdp.mu is None else path.drift * sdp.centre
     return _Vector(r.dual, r.primal, sdp.untied(r.free), centre)
 
 
-def _jacobian(sdp: Sdp, path: Tangent, d: _Vector) -> _Vector:
+def _jacobian(sdp: Sdp, path: PathDerivative, d: _Vector) -> _Vector:
     """Minus the derivative of the conditions, along d."""
     dual, du = sdp.A.adjoint(d.rows) + d.last, sdp.tied(d.rows, d.free)
     return _Vector(

@@ -16,7 +16,7 @@ from jaxsdp._cones.scalings import Framed
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import norm
 from jaxsdp._linalg.flat import pack, unpack
-from jaxsdp._linalg.krylov import Direction, Solved, least_residual, workspace
+from jaxsdp._linalg.krylov import SearchDirection, Solved, least_residual, workspace
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
 from jaxsdp._newton.system import NewtonSystem
@@ -58,8 +58,8 @@ class Linearisation(NamedTuple):
         return self._replace(schur=factor_schur(sdp, M, least_shift(like), _ridge(like)))
 
     def solve(
-        self, sdp: Sdp, given: Array, accuracy: Array | float, room: Direction
-    ) -> tuple[Solved, Direction]:
+        self, sdp: Sdp, given: Array, accuracy: Array | float, room: SearchDirection
+    ) -> tuple[Solved, SearchDirection]:
         """For a `packed` right side, to a relative residual of `accuracy`."""
         system, like, limit = self._system(sdp), Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given)
 
@@ -72,7 +72,7 @@ class Linearisation(NamedTuple):
         return least_residual(precondition, given, limit, room)
 
 
-def blank_workspace(sdp: Sdp) -> Direction:
+def blank_workspace(sdp: Sdp) -> SearchDirection:
     return workspace(pack(Triple(sdp.C, sdp.b, sdp.c)))
 
 

@@ -6,7 +6,7 @@ them on the central path.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,7 +20,7 @@ from jaxsdp._derivative.linearisation import (
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._linalg.flat import unpack
-from jaxsdp._linalg.krylov import Direction
+from jaxsdp._linalg.krylov import SearchDirection
 from jaxsdp._model.sdp import Point, Sdp
 
 _MAX_STEPS = 10
@@ -30,17 +30,8 @@ _DRIFT = 100
 
 class Purpose(NamedTuple):
     moves: bool  # the point is polished, and not only linearised
-    differentiates: bool  # a derivative will use the last linearisation
+    differentiates: Any  # a derivative will use the last linearisation. It may be traced.
     returns_X: bool  # somebody will read whether X has a derivative
-
-    @property
-    def linearises(self) -> bool:
-        return self.moves or self.differentiates
-
-    @property
-    def may_smooth(self) -> bool:
-        """A derivative needs a stand-in if the polish fails."""
-        return self.moves and self.differentiates
 
 
 class Polished(NamedTuple):
@@ -64,7 +55,7 @@ class _State(NamedTuple):
     steps: Array
     result: Polished
     finished: Array
-    room: Direction
+    room: SearchDirection
 
 
 def _has_drifted(sdp: Sdp, y: Array) -> Array:
@@ -76,7 +67,9 @@ def _has_drifted(sdp: Sdp, y: Array) -> Array:
 def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array) -> Polished:
     """Polish `start`, whose tau is 1, in the active lanes. If `anew`, it is left even if exact."""
     eps, cone, mu = float(jnp.finfo(sdp.b.dtype).eps), sdp.cone, sdp.centre
-    tiny_mu = start.X.inner(start.S) / sdp.cone.degree if purpose.may_smooth else None
+    tiny_mu = None
+    if purpose.moves and purpose.differentiates is not False:  # it needs a stand-in if this fails
+        tiny_mu = jnp.where(purpose.differentiates, start.X.inner(start.S) / sdp.cone.degree, 0)
 
     # A step costs up to `rank` Schur matrices, so a large block gets less patience.
     overshoot = 1e6 if cone.rank <= _CHEAP_RANK else 1e3

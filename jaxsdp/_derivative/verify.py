@@ -19,7 +19,7 @@ from jaxsdp._derivative.polish import Polished, Purpose, blank_polished, polish
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import norm
 from jaxsdp._linalg.flat import pack, unpack
-from jaxsdp._linalg.krylov import Direction, Solved
+from jaxsdp._linalg.krylov import SearchDirection, Solved
 from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 
@@ -88,7 +88,7 @@ def _accuracy(like: Array) -> float:
 def _probed(
     sdp: Sdp, at: Linearisation, sides: dict[str, Triple], lanes: Array
 ) -> dict[str, _Probe]:
-    def solved(room: Direction, given: Array) -> tuple[Direction, Solved]:
+    def solved(room: SearchDirection, given: Array) -> tuple[SearchDirection, Solved]:
         found, room = at.solve(sdp, jnp.where(lanes, given, 0), _accuracy(given), room)
         return room, found
 

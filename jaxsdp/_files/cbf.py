@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._api.cones import Exponential, Power, SecondOrder
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution
 from jaxsdp._files.cbf_syntax import Domain, Model, order_of, parse
 from jaxsdp._files.numbers import Malformed
 from jaxsdp._files.text import PathLike, read_text
+from jaxsdp._problem.cones import Exponential, Power, SecondOrder
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution
 
 _DUALS = {"F": "L=", "L=": "F", "EXP": "EXP*", "EXP*": "EXP", "POW": "POW*", "POW*": "POW"}
 _FREE, _NONNEGATIVE, _SECOND_ORDER, _EXPONENTIAL, _POWER, _SEMIDEFINITE = range(6)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._files.numbers import Malformed, number, whole
-from jaxsdp._model import budget
+from jaxsdp._problem import memory
 
 _NEWEST_VERSION = 4
 _BLANKS = str.maketrans("\t\f\v\xa0\ufeff\u2212", "     -")
@@ -78,7 +78,7 @@ class _Reader:
         self.numbers, self.lines = [k for k, _ in filled], [line for _, line in filled]
         self.next, self.line = 0, 1
         self.found: dict[str, Any] = {}
-        self.sizes = [-1]  # of the blocks so far, as `budget.solver_needs` takes them
+        self.sizes = [-1]  # of the blocks so far, as `memory.solver_needs` takes them
 
     def words(self, count: int, what: str) -> list[str]:
         if self.next == len(self.lines):
@@ -101,7 +101,7 @@ class _Reader:
     def fits(self, sizes: list[int]) -> None:
         """With all the blocks that have been declared before."""
         self.sizes += sizes
-        if reason := budget.shortage(budget.solver_needs(0, self.sizes)):
+        if reason := memory.shortage(memory.solver_needs(0, self.sizes)):
             raise Malformed(self.line, f"the problem is {reason}")
 
     def powers(self) -> list[tuple[float, ...]]:

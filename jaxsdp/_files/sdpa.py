@@ -6,15 +6,14 @@ import os
 
 import numpy as np
 
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.sparse import Sparse
 from jaxsdp._files.numbers import Malformed
-from jaxsdp._files.sdpa_syntax import Table, parse
+from jaxsdp._files.sdpa_syntax import Listing, parse
 from jaxsdp._files.text import PathLike, read_text
-from jaxsdp._model.structure import Frozen
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.sparse import Frozen, Sparse
 
 
-def _check_ranges(table: Table) -> None:
+def _check_ranges(table: Listing) -> None:
     matrix, block, i, j = table.places.T
     m, count = len(table.objective), len(table.sizes)
     size = np.array(table.sizes)[np.clip(block, 1, count) - 1]
@@ -40,7 +39,7 @@ def _check_ranges(table: Table) -> None:
         )
 
 
-def _upper_entries(table: Table) -> tuple[np.ndarray, np.ndarray]:
+def _upper_entries(table: Listing) -> tuple[np.ndarray, np.ndarray]:
     """Each nonzero of the upper triangles once, sorted by block. A repeat must agree."""
     matrix, block, i, j = table.places.T
     index = np.stack([block, matrix, np.minimum(i, j) - 1, np.maximum(i, j) - 1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsdp._files.numbers import EXPONENT, Malformed, number, whole
-from jaxsdp._model import budget
+from jaxsdp._problem import memory
 
 _SEPARATORS = str.maketrans(",;(){}[]\t\f\v\xa0\ufeff\u2212", " " * 13 + "-")
 _COMMENT = re.compile(r'[*"#%][^\n]*')
@@ -17,7 +17,7 @@ _SECTION = re.compile(r"^[ \t]*\*([A-Z][A-Z0-9_]+)[ \t]*$", re.MULTILINE)
 _NUMBER_START = re.compile(r"[-+]?(\.?[0-9]|(nan|inf|infinity)$)", re.IGNORECASE)
 
 
-class Table(NamedTuple):
+class Listing(NamedTuple):
     """`places` has the columns matrix, block, row and column, numbered as in the file."""
 
     objective: np.ndarray
@@ -67,8 +67,8 @@ def _header(header: _Header) -> tuple[np.ndarray, list[int]]:
         counts.append(whole(word, line, what))
         if counts[-1] < least:
             raise Malformed(line, f"{what} must be at least {least}, not {word}")
-        needs = budget.solver_needs(counts[0], [-sum(counts[1:])])
-        if reason := budget.shortage(needs):
+        needs = memory.solver_needs(counts[0], [-sum(counts[1:])])
+        if reason := memory.shortage(needs):
             raise Malformed(line, f"the problem is {reason}")
     m, count = counts
     sizes = [
@@ -76,7 +76,7 @@ def _header(header: _Header) -> tuple[np.ndarray, list[int]]:
     ]
     if 0 in sizes:
         raise Malformed(header.line, "a block has size 0")
-    if reason := budget.shortage(budget.solver_needs(m, sizes)):
+    if reason := memory.shortage(memory.solver_needs(m, sizes)):
         raise Malformed(header.line, f"the problem is {reason}")
     header.end_line(f"the {count} block sizes")
     objective = np.array([number(*pair) for pair in header.take(m, "the objective")])
@@ -185,7 +185,7 @@ def _is_dense(
     return False
 
 
-def parse(text: str, name: str) -> Table:
+def parse(text: str, name: str) -> Listing:
     if not text.strip():
         raise Malformed(1, "the file is empty")
     lines = _without_sections(text, name).translate(_SEPARATORS).rstrip().split("\n")
@@ -198,5 +198,5 @@ def parse(text: str, name: str) -> Table:
     braces = bool(body) and "{" in text and "{" in text.split("\n", numbers[0])[numbers[0] - 1]
     if _is_dense(body, numbers, m + 1, count, braces, name.endswith((".dat", ".dat.gz"))):
         rows = [line.split() for line in body]
-        return Table(objective, sizes, *_dense_entries(rows, numbers, m, sizes))
-    return Table(objective, sizes, *_sparse_entries(body, numbers), numbers)
+        return Listing(objective, sizes, *_dense_entries(rows, numbers, m, sizes))
+    return Listing(objective, sizes, *_sparse_entries(body, numbers), numbers)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._api.cones import SecondOrder
-from jaxsdp._api.problem import Problem
 from jaxsdp._files import matlab
 from jaxsdp._files.arrow import arrow_map
 from jaxsdp._files.text import PathLike, read_bytes
-from jaxsdp._model import budget
+from jaxsdp._problem import memory
+from jaxsdp._problem.cones import SecondOrder
+from jaxsdp._problem.problem import Problem
 
 _FIELDS = ("f", "l", "q", "s", "z", "scomplex", "ycomplex")
 _LACKING = {
@@ -42,7 +42,7 @@ def _vector(x: Any, name: str, length: int | None = None) -> np.ndarray:
     ):
         expected = "a vector" if length is None else f"a vector of length {length}"
         raise ValueError(f"{name} has shape {x.shape}, expected {expected}")
-    if reason := budget.shortage([(16.0 * x.shape[0] * x.shape[1], name)]):
+    if reason := memory.shortage([(16.0 * x.shape[0] * x.shape[1], name)]):
         raise ValueError(f"the problem is {reason}")
     x = (x.toarray() if scipy.sparse.issparse(x) else x).ravel()
     if length is None or len(x) == length:
@@ -93,7 +93,7 @@ def _problem(variables: dict[str, Any], native: bool) -> Problem:
             f"{name} has shape {variables[name].shape}, but K describes {width} variables"
         )
     sizes = [-linear, *([-sum(conic)] if native else conic), *orders]
-    if reason := budget.shortage(budget.solver_needs(A.shape[0] + free, sizes)):
+    if reason := memory.shortage(memory.solver_needs(A.shape[0] + free, sizes)):
         raise ValueError(f"the problem is {reason}")
     b, c = _vector(variables["b"], "b", A.shape[0]), _vector(variables["c"], "c", width)
     rows = scipy.sparse.csr_array(A)

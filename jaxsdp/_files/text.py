@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from jaxsdp._model import budget
+from jaxsdp._problem import memory
 from jaxsdp._runtime.limits import memory_bytes
 
 PathLike = str | os.PathLike[str]
@@ -42,7 +42,7 @@ def expansion_limit(packed: int, bytes_each: int) -> int:
 
 
 def refuse_expansion(packed: int, unpacked: int, bytes_each: int) -> None:
-    if reason := budget.shortage([(unpacked * bytes_each, "the contents of the file")]):
+    if reason := memory.shortage([(unpacked * bytes_each, "the contents of the file")]):
         raise ValueError(reason)
     if unpacked > expansion_limit(packed, bytes_each):
         raise ValueError(

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._api import checks
-from jaxsdp._api.cones import Exponential, Power
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution
-from jaxsdp._api.sparse import Sparse, as_sparse
 from jaxsdp._files.arrow import arrow_map, block_of
 from jaxsdp._files.text import PathLike, replacing
-from jaxsdp._model import budget
+from jaxsdp._problem import checks, memory
+from jaxsdp._problem.cones import Exponential, Power
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution
+from jaxsdp._problem.sparse import Sparse, as_sparse
 
 _BYTES_PER_ENTRY = 150
 
@@ -117,7 +116,7 @@ def check_solution_size(problem: Problem) -> None:
     """Raise if the blocks that stand for second-order cones are too large to write."""
     pairs = zip(problem.C, problem.cones or (), strict=False)
     entries = sum(float(C.size) * C.shape[-1] for C, cone in pairs if cone)
-    if reason := budget.shortage([(_BYTES_PER_ENTRY * entries, "second-order cones as blocks")]):
+    if reason := memory.shortage([(_BYTES_PER_ENTRY * entries, "second-order cones as blocks")]):
         raise ValueError(f"The solution file is {reason}.")
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg import dense
+from jaxsdp._linalg.factor import Factor
 from jaxsdp._runtime.loops import add_up
 from jaxsdp._runtime.target import unfused
 
@@ -36,6 +37,17 @@ def or_one(x: Array) -> Array:
 def largest(P: Array) -> Array:
     """The largest magnitude in each lane."""
     return jnp.abs(P).max(tuple(range(P.ndim - 1)), initial=0)
+
+
+def peak(arrays: Iterable[Array]) -> Array:
+    """The largest magnitude in each lane, over all of the arrays."""
+    return unfused(lambda: functools.reduce(jnp.maximum, map(largest, arrays)))
+
+
+def _inner(P: Array | Factor, Q: Array | Factor) -> Array:
+    P, Q = (Q, P) if isinstance(Q, Factor) else (P, Q)
+    assert not isinstance(Q, Factor)
+    return P.inner(Q) if isinstance(P, Factor) else dense.inner(P, Q)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -85,7 +97,11 @@ class Blocks:
         return add_up(dense.total(P, P.ndim - 1) for P in self)
 
     def inner(self, other: Blocks) -> Array:
-        return add_up(self.map(dense.inner, other))
+        return add_up(self.map(_inner, other))
+
+    def formed(self) -> Blocks:
+        """With each `Factor` multiplied out."""
+        return self.map(lambda P: P.formed() if isinstance(P, Factor) else P)
 
     def norm(self) -> Array:
         return jnp.sqrt(self.inner(self))

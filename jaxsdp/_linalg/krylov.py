@@ -29,24 +29,24 @@ class Solved(NamedTuple):
     error: Array  # relative, in the worst direction that z needed: eps over its singular value
 
 
-class Direction(NamedTuple):
+class SearchDirection(NamedTuple):
     step: Array
     image: Array  # under K
     noise: Array  # the rounding error of that image
 
-    def minus(self, other: Direction, share: Array) -> Direction:
-        return Direction(
+    def minus(self, other: SearchDirection, share: Array) -> SearchDirection:
+        return SearchDirection(
             self.step - other.step * share,
             self.image - other.image * share,
             self.noise + other.noise * jnp.abs(share),
         )
 
-    def times(self, share: Array) -> Direction:
-        return Direction(*(x * share for x in self))
+    def times(self, share: Array) -> SearchDirection:
+        return SearchDirection(*(x * share for x in self))
 
 
 class _Ring(NamedTuple):
-    earlier: Direction  # with images of norm one
+    earlier: SearchDirection  # with images of norm one
     filled: Array
 
 
@@ -58,13 +58,15 @@ class _State(NamedTuple):
     passes: Array
 
 
-def workspace(like: Array) -> Direction:
+def workspace(like: Array) -> SearchDirection:
     """Room for a ring of directions. Making it costs more than a pass, so solves hand it on."""
     shapes = like.shape, like.shape, like.shape[1:]
-    return Direction(*(jnp.zeros((min(_DEPTH, len(like)), *x), like.dtype) for x in shapes))
+    return SearchDirection(*(jnp.zeros((min(_DEPTH, len(like)), *x), like.dtype) for x in shapes))
 
 
-def _best_move(plain: Direction, residual: Array, ring: _Ring) -> tuple[Direction, Array, _Ring]:
+def _best_move(
+    plain: SearchDirection, residual: Array, ring: _Ring
+) -> tuple[SearchDirection, Array, _Ring]:
     """The move that leaves the least residual, and the error of its direction.
 
     A gain that is only noise would send z far along the null space. There the move is the plain
@@ -72,8 +74,8 @@ def _best_move(plain: Direction, residual: Array, ring: _Ring) -> tuple[Directio
     """
     depth = len(ring.earlier.step)
 
-    def conjugate(k: Array, d: Direction) -> Direction:
-        other = Direction(*(x[k] for x in ring.earlier))
+    def conjugate(k: Array, d: SearchDirection) -> SearchDirection:
+        other = SearchDirection(*(x[k] for x in ring.earlier))
         return d.minus(other, dot(d.image, other.image))
 
     d = lax.fori_loop(0, jnp.minimum(ring.filled, depth), conjugate, plain)
@@ -82,12 +84,19 @@ def _best_move(plain: Direction, residual: Array, ring: _Ring) -> tuple[Directio
     is_clear = jnp.abs(gain) * jnp.finfo(gain.dtype).eps ** 0.2 > d.noise * norm(residual)
     move = select(is_clear, d.times(gain)._replace(noise=d.noise * jnp.abs(gain)), plain)
     earlier = map(functools.partial(with_row, ring.filled % depth), ring.earlier, d.times(is_clear))
-    return move, jnp.where(is_clear, d.noise, jnp.nan), _Ring(Direction(*earlier), ring.filled + 1)
+    return (
+        move,
+        jnp.where(is_clear, d.noise, jnp.nan),
+        _Ring(SearchDirection(*earlier), ring.filled + 1),
+    )
 
 
 def least_residual(
-    precondition: Callable[[Array], tuple[Array, Array]], r: Array, limit: Array, room: Direction
-) -> tuple[Solved, Direction]:
+    precondition: Callable[[Array], tuple[Array, Array]],
+    r: Array,
+    limit: Array,
+    room: SearchDirection,
+) -> tuple[Solved, SearchDirection]:
     """`precondition` gives a step for a residual, and K times that step.
 
     A lane ends when its residual is below `limit`, or when what is left lies outside the range of K
@@ -98,7 +107,7 @@ def least_residual(
     def reduce(s: _State) -> _State:
         residual = s.solved.residual
         step, image = precondition(residual)
-        plain = Direction(step, image, eps * (norm(step) + s.size))
+        plain = SearchDirection(step, image, eps * (norm(step) + s.size))
         # Plain refinement is nearly always enough, and then the ring is not touched. Once it is,
         # every pass must use it, so that the residual stays orthogonal to its images.
         size = norm(residual - image)

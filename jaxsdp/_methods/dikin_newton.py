@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._methods.frame import Frame, longest_step
+from jaxsdp._methods.frame import ScaledIterate, longest_step
 from jaxsdp._methods.path import Move, PathMethod, require
 from jaxsdp._methods.search import minimise
 
@@ -54,7 +54,7 @@ class DikinNewton(PathMethod):
         # It admits any start, whose potential is at most n log(ratio) above a central one's.
         return self.path_bound(n, log_reduction + n * math.log(ratio) / self._constants(n)[1])
 
-    def move(self, frame: Frame, memory: Any) -> Move:
+    def move(self, frame: ScaledIterate, memory: Any) -> Move:
         lam, n, mu = frame.lam, frame.n, frame.mu
         eta, rho, B, F = self._constants(n)
         condition = lam.max(0) / lam.min(0)

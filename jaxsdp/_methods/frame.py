@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._cones.scalings import Framed
-from jaxsdp._driver.method import Iterate
+from jaxsdp._engines.interior.method import Iterate
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._methods.search import bisect
 from jaxsdp._model.sdp import Point
@@ -57,7 +57,7 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.minimum(a, b) / jnp.maximum(a, b)
 
 
-class Frame:
+class ScaledIterate:
     """What a method sees of an iterate. It has directions once it has been `factor`ed."""
 
     def __init__(self, it: Iterate) -> None:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._cones.product import Product
-from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._engines.interior.method import Iterate, Method, Step
 from jaxsdp._linalg.dense import dot
 from jaxsdp._methods.self_dual import SelfDual
 from jaxsdp._model.sdp import Point

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._cones.product import Product
-from jaxsdp._driver.method import Method
-from jaxsdp._methods.frame import Frame
+from jaxsdp._engines.interior.method import Method
+from jaxsdp._methods.frame import ScaledIterate
 from jaxsdp._methods.path import ALMOST_ONE, Move, PathMethod, require
 from jaxsdp._methods.search import before_first_refusal, bisect
 
@@ -72,7 +72,7 @@ class ShortStep(PathMethod):
     def admits(self, lam: Array) -> Array:
         return self._distance(lam) <= self.gamma
 
-    def move(self, frame: Frame, memory: Any) -> Move:
+    def move(self, frame: ScaledIterate, memory: Any) -> Move:
         one, distance = jnp.ones_like(frame.mu), self._distance(frame.lam)
         shrink = one * self.delta / math.sqrt(frame.n)
         if self.theory:
@@ -132,7 +132,7 @@ class LongStep(PathMethod):
         ratio = lam / lam.mean(0)
         return ((ratio >= 1 - self.gamma) & (ratio <= 1 + self._upper(len(lam)))).all(0)
 
-    def move(self, frame: Frame, memory: Any) -> Move:
+    def move(self, frame: ScaledIterate, memory: Any) -> Move:
         d = frame.direction(self.sigma * frame.mu - frame.lam)
         alpha = jnp.full_like(frame.mu, self._safe_step(frame.n))
         if not self.theory:

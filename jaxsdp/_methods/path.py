@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._engines.interior.method import Iterate, Method, Step
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._methods import targets
-from jaxsdp._methods.frame import Direction, Frame, longest_step
+from jaxsdp._methods.frame import Direction, ScaledIterate, longest_step
 from jaxsdp._model.sdp import Sdp
 
 _REDUCTION = (
@@ -109,7 +109,7 @@ class PathMethod(Method):
     # What a method states.
 
     @abc.abstractmethod
-    def move(self, frame: Frame, memory: Any) -> Move:
+    def move(self, frame: ScaledIterate, memory: Any) -> Move:
         """One iteration of the paper's algorithm."""
 
     def admits(self, lam: Array) -> Array:
@@ -123,7 +123,7 @@ class PathMethod(Method):
         """`bound` from a start that it admits."""
         raise ValueError(f"{type(self).__name__} needs a path_bound for rule='theory'.")
 
-    def _weights(self, frame: Frame, memory: Any) -> Blocks | None:
+    def _weights(self, frame: ScaledIterate, memory: Any) -> Blocks | None:
         return frame.weights(self._direction)
 
     # What it gets.
@@ -161,7 +161,7 @@ class PathMethod(Method):
         return _Memory(no, lam, no, own)
 
     def _centred(
-        self, frame: Frame, move: Move, lanes: Array, weights: Array
+        self, frame: ScaledIterate, move: Move, lanes: Array, weights: Array
     ) -> tuple[Move, Array]:
         """In those lanes, a step from a given start towards the central path, and its target."""
         if frame.it.sdp.Q is not None:  # which Chua's direction does not cover
@@ -175,7 +175,7 @@ class PathMethod(Method):
         return _instead(move, lanes, d, jnp.ones_like(frame.mu)), weights
 
     def step(self, it: Iterate, memory: _Memory) -> Step:
-        frame, (started, weights, arrived, own) = Frame(it), memory
+        frame, (started, weights, arrived, own) = ScaledIterate(it), memory
         own = select(started, own, jax.tree.map(_like, self.first_memory(frame.lam), own))
         started = started | self.admits(frame.lam) if it.warm else jnp.ones_like(started)
         E = self._weights(frame, own)
@@ -204,7 +204,7 @@ def _instead(move: Move, lanes: Array, d: Direction, alpha: Array) -> Move:
     return Move(*select(lanes, (d, alpha), move[:2]), *move[2:])
 
 
-def _damped(frame: Frame, d: Direction, move: Move, lanes: Array) -> Move:
+def _damped(frame: ScaledIterate, d: Direction, move: Move, lanes: Array) -> Move:
     """In those lanes, a damped step along d in place of the move."""
     alpha = jnp.minimum(1, _CENTRING_FRACTION * longest_step(frame.relative_steps(d)))
     return _instead(move, lanes, d, alpha)

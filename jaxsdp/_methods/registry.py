@@ -1,6 +1,10 @@
-"""Methods by name."""
+"""Methods by name, and the engines that they stand for."""
 
-from jaxsdp._driver.method import Method
+from typing import Any
+
+from jaxsdp._engines.base import Engine
+from jaxsdp._engines.interior.iteration import InteriorPoint
+from jaxsdp._engines.interior.method import Method
 from jaxsdp._methods.dikin_newton import DikinNewton
 from jaxsdp._methods.mehrotra import Mehrotra
 from jaxsdp._methods.monteiro import LongStep, ShortStep
@@ -22,11 +26,14 @@ METHODS: dict[str, Method] = {
 }
 
 
-def resolve(method: str | Method) -> Method:
-    if isinstance(method, Method):
-        return method
+def engines_for(method: Any) -> tuple[Engine, ...]:
+    """In the order in which they get a problem. Each takes what those before it left undecided."""
+    if isinstance(method, tuple) and method and any(isinstance(x, Engine) for x in method):
+        return sum(map(engines_for, method), ())
+    if isinstance(method, Engine | Method):
+        return (InteriorPoint(method) if isinstance(method, Method) else method,)
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
             f"Unknown method {method!r}. Give a method object, or one of: {', '.join(METHODS)}."
         )
-    return METHODS[method]
+    return engines_for(METHODS[method])

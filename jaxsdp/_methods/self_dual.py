@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._engines.interior.method import Iterate, Method, Step
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import norm
 from jaxsdp._model.sdp import Point, Sdp

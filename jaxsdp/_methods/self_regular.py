@@ -10,7 +10,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._methods.frame import Frame, longest_step
+from jaxsdp._methods.frame import ScaledIterate, longest_step
 from jaxsdp._methods.path import Move, PathMethod, require, require_one_of
 from jaxsdp._methods.search import minimise
 
@@ -78,7 +78,7 @@ class SelfRegular(PathMethod):
             _proximity(lam, target) < threshold, target * (1 - theta) ** updates, target
         )
 
-    def move(self, frame: Frame, memory: Array) -> Move:
+    def move(self, frame: ScaledIterate, memory: Array) -> Move:
         target = self._shrunk(frame.lam, memory)
         u = jnp.sqrt(frame.lam / target)
         d = frame.direction(target * u**-self.rho - frame.lam)  # (45)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg.blocks import Blocks
-from jaxsdp._methods.frame import Frame
+from jaxsdp._methods.frame import ScaledIterate
 from jaxsdp._methods.path import ALMOST_ONE, Move, PathMethod, require, require_one_of
 from jaxsdp._methods.search import bisect
 from jaxsdp._methods.targets import PROVEN, distance, levelling_bound, matched, proximity
@@ -145,7 +145,7 @@ class TargetFollowing(PathMethod):
             wanted = jnp.sort(wanted, 0)
         return wanted - weights, jnp.minimum(self.delta / distance(wanted, weights), 1)
 
-    def _weights(self, frame: Frame, memory: _Memory) -> Blocks | None:
+    def _weights(self, frame: ScaledIterate, memory: _Memory) -> Blocks | None:
         if self.direction == "cholesky":
             return frame.weights("cholesky")
         weights = memory[0]
@@ -154,7 +154,7 @@ class TargetFollowing(PathMethod):
             weights = weights + share * change
         return frame.weights(self.direction, matched(weights, frame.lam))
 
-    def _short_step(self, frame: Frame, weights: Array) -> tuple[Any, Array]:
+    def _short_step(self, frame: ScaledIterate, weights: Array) -> tuple[Any, Array]:
         change, share = self._heading(weights)
         centring = frame.direction(matched(weights, frame.lam) - frame.lam)
         onward = frame.direction(matched(change, frame.lam))
@@ -167,7 +167,7 @@ class TargetFollowing(PathMethod):
             share = bisect(is_reached, share, ALMOST_ONE)
         return centring.plus(onward, share), weights + share * change
 
-    def move(self, frame: Frame, memory: _Memory) -> Move:
+    def move(self, frame: ScaledIterate, memory: _Memory) -> Move:
         (weights, correcting), lam, one = memory, frame.lam, jnp.ones_like(frame.mu)
         measure = proximity(lam, weights)
         if self.variant == "short-step":

@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._methods.frame import Direction, Frame
+from jaxsdp._methods.frame import Direction, ScaledIterate
 from jaxsdp._methods.search import bisect
 
 PROVEN = 0.03  # as beta and as delta, it meets (3.11), (3.12) and (4.10)
@@ -56,7 +56,7 @@ def levelling_bound(n: int, ratio: float, delta: float = PROVEN) -> int:
     )
 
 
-def centring_step(frame: Frame, weights: Array, beta: float) -> tuple[Direction, Array]:
+def centring_step(frame: ScaledIterate, weights: Array, beta: float) -> tuple[Direction, Array]:
     """A full step of Algorithm 4 along the curve, and its target.
 
     That is the farthest one that the step comes within `beta` of, and at least the proven one.

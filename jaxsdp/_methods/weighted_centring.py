@@ -19,17 +19,18 @@ from jaxsdp._cones.nonnegative import Stretch
 from jaxsdp._cones.product import Frames
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._cones.semidefinite import Basis, sym
-from jaxsdp._driver.method import Iterate, Method, Step
+from jaxsdp._engines.base import Budget
+from jaxsdp._engines.interior.method import Iterate, Method, Step
 from jaxsdp._linalg import lanes
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import cholesky, product
+from jaxsdp._loop.prepare import packed_point
+from jaxsdp._loop.stages import SolveStages
+from jaxsdp._loop.task import TaskFunction
 from jaxsdp._methods import targets
 from jaxsdp._methods.frame import flat, shaped
-from jaxsdp._model.assembly import spread
 from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._programs.prepare import driver_for
-from jaxsdp._programs.task import Program
-from jaxsdp._runtime.function import Spec, batch_size
+from jaxsdp._runtime.function import Implicit, Spec, batch_size
 
 _DELTA = 0.5
 _WIDEST = 1e16  # the spread of the weights that the iteration limit allows for
@@ -110,7 +111,7 @@ class WeightedCentring(Method):
 
 
 @dataclasses.dataclass(frozen=True)
-class WeightedCenter(Program):
+class WeightedCenter(TaskFunction):
     """The start is central, with W in place of its S. Returns X, y, S, u and convergence."""
 
     @property
@@ -118,27 +119,22 @@ class WeightedCenter(Program):
         return [*self.task.answer_specs[:4], ((), np.dtype(bool))]
 
     def __call__(self, *leaves: Array) -> list[Array]:
-        task, operands, lane_count = self.task, self.task.read(leaves), batch_size(leaves)
-        driver, user, (scales, *_) = driver_for(task, operands, lane_count, differentiates=False)
-        sdp, layout, given = driver.iteration.sdp, user.layout, driver.initial
-        assert given is not None and operands.initial is not None
-        W = layout.pack(spread(operands.initial[2], lane_count)) / (scales.primal * scales.dual)
+        task, stages = self.task, SolveStages(self.task, leaves)
+        sdp, layout, scales = stages.sdp, stages.sdp.layout, stages.setup.scales
+        assert stages.operands.initial is not None
+        central = packed_point(layout, batch_size(leaves), *stages.operands.initial)
+        given, W = scales.apply(sdp.cone, central), central.S / (scales.primal * scales.dual)
         padding = sdp.identity * layout.per_piece(lambda group: group.padding)
         padding *= W.inner(sdp.identity) / (sdp.cone.degree - padding.sum())
         start = given._replace(X=given.X + padding, S=sdp.C - sdp.A.adjoint(given.y))
-        attempt, goal, *_ = driver.init()
-        step = attempt.step._replace(memory=_memory(sdp, W + padding, scales.columns))
+        run, goal, *_ = stages.begin()[1]
+        step = run.state.step._replace(memory=_memory(sdp, W + padding, scales.columns))
+        run = run._replace(state=run.state._replace(point=start, step=step))
         # No tolerance may end it: a centre with small weights is nearly a solution.
-        attempt = driver.iteration.run(
-            attempt._replace(point=start, step=step), goal._replace(tol=0 * goal.tol)
-        )
+        attempt = stages.advance(run, goal._replace(tol=0 * goal.tol), Budget(None, 0))[0].state
         p: Point = scales.restore(sdp.cone, attempt.point)
         arrays = map(jnp.nan_to_num, (layout.unpack(p.X), p.y, layout.unpack(p.S), p.u))
         return [task.written(x) for x in (*arrays, attempt.step.memory.finished)]
 
-    @property
-    def has_differentiable_form(self) -> bool:
-        return True
-
-    def differentiable_form(self, *leaves: Array) -> list[Array]:
+    def implicit(self) -> Implicit:
         raise NotImplementedError("weighted_center has no derivative. solve(problem, mu=...) has.")

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._methods.frame import Frame
+from jaxsdp._methods.frame import ScaledIterate
 from jaxsdp._methods.path import Move, PathMethod, require
 from jaxsdp._methods.search import bisect, minimise_on_grids
 
@@ -72,7 +72,7 @@ class WideNeighborhood(PathMethod):
     def admits(self, lam: Array) -> Array:
         return (lam.min(0) >= self.tau2 * lam.mean(0)) & (self._distance(lam) <= self.eta)  # (3.3)
 
-    def move(self, frame: Frame, memory: Any) -> Move:
+    def move(self, frame: ScaledIterate, memory: Any) -> Move:
         lam, distance = frame.lam, self._distance(frame.lam)
         wanted = (self.tau1 if self.tau is None else self.tau) * frame.mu - lam
         up, down = jnp.maximum(wanted, 0), jnp.minimum(wanted, 0)

@@ -17,7 +17,8 @@ from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.kernels import is_small
 from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Sdp
-from jaxsdp._model.structure import Frozen, Structure
+from jaxsdp._model.structure import Structure
+from jaxsdp._problem.sparse import Frozen
 from jaxsdp._runtime.traced import Traced
 
 T = TypeVar("T")
@@ -94,9 +95,9 @@ def assemble(
     layout: Layout, inputs: Inputs[Array], function: Traced | None, lane_count: int
 ) -> Sdp:
     """Values that are not finite become zeros, so that they cannot reach other lanes' gradients."""
-    kept = None
+    row_mask = None
     if layout.structure.inequalities:
-        kept = spread(~_inactive(layout, inputs.b), lane_count)
+        row_mask = spread(~_inactive(layout, inputs.b), lane_count)
     inputs = jax.tree.map(_finite, inputs)
     C, b, c = (spread(x, lane_count) for x in (inputs.C, inputs.b, inputs.c))
     s = layout.structure
@@ -111,7 +112,7 @@ def assemble(
         P,
         _quadratic(layout, inputs, function),
         None if inputs.mu is None else spread(inputs.mu, lane_count),
-        kept,
+        row_mask,
         ties=inputs.ties,
     )
 

@@ -1,7 +1,7 @@
 """Which unknowns of the Newton system meet, and so whether to factor it dense or sparse.
 
-The unknowns are the rows, the free variables, and then the *kept* columns: those of A that would
-fill the Schur matrix. A kept column g with weight h stands beside the matrix as g sqrt(|h|), with
+The unknowns are the rows, the free variables, and then the *bordering* columns: those of A that
+would fill the Schur matrix. Such a column g with weight h stands beside it as g sqrt(|h|), with
 -sign(h) on the diagonal, so that eliminating it would add h g g'.
 """
 
@@ -31,17 +31,17 @@ _MOST_COUPLINGS = 5e7
 _SPARSE_PENALTY = 1.5  # it needs regularisation, and more code
 
 
-class Plan(NamedTuple):
+class NewtonPlan(NamedTuple):
     """How to factor. Without an `elimination`, it is dense."""
 
     time: float  # estimated nanoseconds
     elimination: Elimination | None = None
-    kept_from: int = 0
+    border_from: int = 0
 
 
-def kept_columns(part: Gram, kept_from: int, structure: Structure) -> np.ndarray:
+def bordering_columns(part: Gram, border_from: int, structure: Structure) -> np.ndarray:
     allowed = bool(part.signs) and (min(part.signs) > 0 or structure.orders_weights)
-    return (part.columns.counts >= kept_from) & allowed
+    return (part.columns.counts >= border_from) & allowed
 
 
 def _schur_parts(structure: Structure) -> list[Part]:
@@ -65,20 +65,22 @@ def _ones(row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> Any:
     return scipy.sparse.csr_array((np.ones(len(row), bool), (row, column)), shape)
 
 
-def _sparse_plan(structure: Structure, parts: Sequence[Part], kept_from: int) -> Plan | None:
+def _sparse_plan(
+    structure: Structure, parts: Sequence[Part], border_from: int
+) -> NewtonPlan | None:
     m, k = structure.m, structure.free
     signs, edges, cliques = [np.ones(m), -np.ones(k)], [], []
     for part in parts:
         if isinstance(part, Clique):
             cliques.append((part.rows, 0 * part.rows))
         elif isinstance(part, Gram):
-            kept, columns = kept_columns(part, kept_from, structure), part.columns
-            at = kept[columns.column]
+            bordering, columns = bordering_columns(part, border_from, structure), part.columns
+            at = bordering[columns.column]
             cliques.append((columns.row[~at], columns.column[~at]))
             for sign in part.signs:
-                node = sum(map(len, signs)) + np.cumsum(kept) - 1
+                node = sum(map(len, signs)) + np.cumsum(bordering) - 1
                 edges.append((columns.row[at], node[columns.column[at]]))
-                signs.append(np.full(kept.sum(), -sign))
+                signs.append(np.full(bordering.sum(), -sign))
         else:
             edges.append((part.i, part.j))
     n, terms = sum(map(len, signs)), sum(len(i) for i, _ in edges)
@@ -99,10 +101,10 @@ def _sparse_plan(structure: Structure, parts: Sequence[Part], kept_from: int) ->
         return None
     if (found := elimination.planned(graph, np.concatenate(signs))) is None:
         return None
-    return Plan(_SPARSE_PENALTY * (found.time + TERM_TIME * terms), found, kept_from)
+    return NewtonPlan(_SPARSE_PENALTY * (found.time + TERM_TIME * terms), found, border_from)
 
 
-def _fastest(structure: Structure, dense: Plan) -> Plan:
+def _fastest(structure: Structure, dense: NewtonPlan) -> NewtonPlan:
     plans, parts = [dense], _schur_parts(structure)
     counts = [part.columns.counts.max() for part in parts if isinstance(part, Gram)]
     for limit in _KEPT_FROM[: 1 + (max(counts, default=0) >= _KEPT_FROM[1])]:
@@ -111,8 +113,8 @@ def _fastest(structure: Structure, dense: Plan) -> Plan:
 
 
 @functools.lru_cache(maxsize=64)
-def newton_plan(structure: Structure) -> Plan:
-    dense = Plan(dense_time(structure.m + structure.free))
+def newton_plan(structure: Structure) -> NewtonPlan:
+    dense = NewtonPlan(dense_time(structure.m + structure.free))
     if is_small(structure) or any(block.dense for block in structure.blocks):
         return dense
     return cache.remembered(cache.stem(structure), "plan", lambda: _fastest(structure, dense))

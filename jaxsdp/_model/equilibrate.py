@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -43,7 +44,7 @@ class Scales(NamedTuple):
 
     def restore(self, cone: Product, point: Point) -> Point:
         """A point of the scaled problem as one of the original."""
-        return jax.tree.map(jnp.multiply, point, self._point_factors(cone))
+        return Point(*map(operator.mul, point, self._point_factors(cone)))
 
     def apply(self, cone: Product, point: Point) -> Point:
         return jax.tree.map(jnp.divide, point, self._point_factors(cone))
@@ -169,7 +170,7 @@ def _with_scales(sdp: Sdp, scales: Scales, A: Constraints) -> Sdp:
         None if sdp.P is None else sdp.P.scaled(scales.free, scales.free * ratio),
         None if Q is None else lambda X: Q(X * D) * D * ratio,
         None if sdp.mu is None else sdp.mu / (scales.primal * scales.dual),
-        sdp.kept,
+        sdp.row_mask,
     )
     if (ties := sdp.ties) is not None and (tied := sdp.layout.structure.tied) is not None:
         ties = ties * take(scales.rows, tied.arrays[0]) / (scales.free[-len(ties) :] * ratio)

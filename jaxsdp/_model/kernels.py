@@ -23,9 +23,9 @@ def is_small(structure: Structure) -> bool:
     order, rows = max(orders, default=1), structure.m + structure.free
     if order > _SMALL_ORDER or rows > _LISTED_ROWS:
         return False
-    # Thin rows on one main block cost little more than their Schur matrix's factor.
-    is_thin = len(structure.pattern.arrays[0]) <= _LISTED_ENTRIES * rows
-    if is_thin and 2 * order**2 >= structure.size and not any(b.dense for b in structure.blocks):
+    # Sparse rows on one main block cost little more than their Schur matrix's factor.
+    is_sparse = len(structure.pattern.arrays[0]) <= _LISTED_ENTRIES * rows
+    if is_sparse and 2 * order**2 >= structure.size and not any(b.dense for b in structure.blocks):
         return True
     return rows <= _SMALL_ROWS and rows * structure.size <= _SMALL_NUMBERS
 
@@ -47,8 +47,8 @@ def _sparse_kernels(
     while len(chosen):
         counts = row_counts[chosen]
         # Scattering a number into the Schur matrix costs as much as about thirty in a product.
-        is_thin = entry_counts[chosen].max() < n * counts[0] / 2
-        if m * m * (n * n + 1) < counts[0] ** 2 * (n * n + 30) and not is_thin:
+        is_sparse = entry_counts[chosen].max() < n * counts[0] / 2
+        if m * m * (n * n + 1) < counts[0] ** 2 * (n * n + 30) and not is_sparse:
             kernel, cost = "densified", m * m * n * n / 30
         else:
             kernel, cost = "stacked", counts[0] ** 2 * (1 + n * n / 30)

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._cones.base import Cone
-from jaxsdp._cones.exponential import Exponential
+from jaxsdp._cones.exponential import ExponentialCone
 from jaxsdp._cones.nonnegative import Nonnegative
-from jaxsdp._cones.power import Power
+from jaxsdp._cones.power import PowerCone
 from jaxsdp._cones.product import Product
-from jaxsdp._cones.second_order import SecondOrder
+from jaxsdp._cones.second_order import SecondOrderCone
 from jaxsdp._cones.semidefinite import Semidefinite
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.indexing import constant, sum_into, take
@@ -36,10 +36,10 @@ def _cone(group: Group) -> Cone[Array]:
     if group.cone == "semidefinite":
         return Semidefinite(n, count)
     if group.cone == "power":
-        return Power(group.alpha)
+        return PowerCone(group.alpha)
     if group.cone == "exponential":
-        return Exponential(count)
-    return SecondOrder(count) if group.cone == "second-order" else Nonnegative(count)
+        return ExponentialCone(count)
+    return SecondOrderCone(count) if group.cone == "second-order" else Nonnegative(count)
 
 
 def _is_run(group: Group, base: np.ndarray) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxsdp._model.structure import Block
 
 
-def namespace(x: Any) -> Any:
-    return jnp if isinstance(x, jax.Array) else np
+def namespace(*arrays: Any) -> Any:
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
 def flattened(x: Any, block: Block, dual: bool) -> Any:

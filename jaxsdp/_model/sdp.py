@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +21,10 @@ from jaxsdp._runtime.loops import add_up
 
 
 class Point(NamedTuple):
-    """A point, or a direction, of the self-dual embedding. It stands for (X, y, S, u) / tau."""
+    """A point, or a direction, of the self-dual embedding. It stands for (X, y, S, u) / tau.
+
+    The matrices of X may be `Factor`s, where the verifier reads it.
+    """
 
     X: Blocks
     y: Array
@@ -42,7 +44,10 @@ class Point(NamedTuple):
         )
 
     def times(self, factor: Array | float) -> Point:
-        return jax.tree.map(lambda x: x * factor, self)
+        return Point(*(x * factor for x in self))
+
+    def formed(self) -> Point:
+        return self._replace(X=self.X.formed())
 
 
 class Residuals(NamedTuple):
@@ -71,7 +76,7 @@ class Sdp:
     P: Matrix | None
     Q: Callable[[Blocks], Blocks] | None
     mu: Array | None  # the smoothed layer's point on the central path: one row, or one a block
-    kept: Array | None  # the rows that count, if some may not
+    row_mask: Array | None  # the rows that count, if some may not
     curvature: Blocks | None = None  # per block, the q for which q X is closest to Q(X)
     idle: Blocks | None = None  # marks the indices whose cost is only lent to them
     change: Sdp | None = None  # a generic direction of the data, if only some of them can change
@@ -87,11 +92,17 @@ class Sdp:
         return self.cone.identity(self.C)
 
     @property
+    def placeholder(self) -> Point:
+        """An interior point, for lanes that have no other."""
+        one, zero = jnp.ones_like(self.b[0]), jnp.zeros_like
+        return Point(self.identity * 2, zero(self.b), self.identity, zero(self.c), one, one)
+
+    @property
     def has_free(self) -> bool:
         return len(self.c) > 0
 
     def masked(self, rows: Array) -> Array:
-        return rows if self.kept is None else jnp.where(self.kept, rows, 0)
+        return rows if self.row_mask is None else jnp.where(self.row_mask, rows, 0)
 
     def posed(self, rows: Array) -> Array:
         """Zero also in the rows that the Newton system leaves out, since others imply them."""
@@ -125,13 +136,13 @@ class Sdp:
         return self.Q is not None or self.P is not None
 
     def quadratic_term(self, p: Point) -> Array:
-        terms = [] if self.Q is None else [p.X.inner(self.Q(p.X))]
+        terms = [] if self.Q is None else [p.X.inner(self.Q(p.X.formed()))]
         return add_up(terms + ([] if self.P is None else [dot(p.u, self.P.times(p.u))])) / 2
 
     def residuals(self, p: Point) -> Residuals:
         """Zero in the rows that do not count."""
         rows = self.b * p.tau - self.primal_map(p.X, p.u)
-        gradient = self.C * p.tau if self.Q is None else self.C * p.tau + self.Q(p.X)
+        gradient = self.C * p.tau if self.Q is None else self.C * p.tau + self.Q(p.X.formed())
         return Residuals(
             gradient - self.A.adjoint(p.y) - p.S,
             self.masked(rows),

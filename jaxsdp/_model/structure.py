@@ -9,27 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-
-class Frozen:
-    """Integer arrays that compare by value, so that they can key a compilation cache."""
-
-    def __init__(self, *arrays: np.ndarray) -> None:
-        self.arrays = tuple(np.ascontiguousarray(x, np.int64) for x in arrays)
-        self._hash = hash(tuple(x.tobytes() for x in self.arrays))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Frozen) and all(map(np.array_equal, self.arrays, other.arrays))
-        )
-
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
-        return Frozen, self.arrays  # hashes differ from one process to the next
-
-    def __repr__(self) -> str:
-        return f"Frozen({len(self.arrays[0])} entries)"
+from jaxsdp._problem.sparse import Frozen
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,7 +20,7 @@ from jaxsdp._linalg.indexing import add_into, constant, padded_table, take, take
 from jaxsdp._linalg.parts import Clique, Gram, Part, Terms, summed
 from jaxsdp._linalg.quasidefinite import DenseFactor, SparseFactor, assembled, diagonal_slots
 from jaxsdp._model.assembly import spread
-from jaxsdp._model.coupling import kept_columns, newton_plan
+from jaxsdp._model.coupling import bordering_columns, newton_plan
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._model.structure import Structure
@@ -44,8 +44,8 @@ class Schur(NamedTuple):
             return take_or_zero(dy, padded_table(basis, len(f))[:, 0]), du
         plan, m, k = newton_plan(sdp.layout.structure).elimination, len(f), len(g)
         assert plan is not None
-        kept = jnp.zeros((plan.size - m - k, f.shape[-1]), f.dtype)
-        x = self.factor.solve(plan, jnp.concatenate([f, g, kept]))
+        bordering = jnp.zeros((plan.size - m - k, f.shape[-1]), f.dtype)
+        x = self.factor.solve(plan, jnp.concatenate([f, g, bordering]))
         return x[:m], x[m : m + k]
 
 
@@ -128,20 +128,20 @@ def _sparse_terms(sdp: Sdp, parts: Sequence[Part]) -> list[Terms]:
         if not isinstance(part, Gram):
             terms.append(part.terms() if isinstance(part, Clique) else part)
             continue
-        kept, columns = (
-            kept_columns(part, newton_plan(structure).kept_from, structure),
+        bordering, columns = (
+            bordering_columns(part, newton_plan(structure).border_from, structure),
             part.columns,
         )
-        terms += [part.terms(~kept)] if columns.counts[~kept].any() else []
-        at, own = np.flatnonzero(kept[columns.column]), np.cumsum(kept) - 1
-        for r, sign in enumerate(part.signs if kept.any() else ()):
+        terms += [part.terms(~bordering)] if columns.counts[~bordering].any() else []
+        at, own = np.flatnonzero(bordering[columns.column]), np.cumsum(bordering) - 1
+        for r, sign in enumerate(part.signs if bordering.any() else ()):
             roots = jnp.sqrt(jnp.maximum(sign * part.weights[r], 0))
             values = take(part.values[r], at) * take(roots, columns.column[at])
-            nodes = node + np.arange(kept.sum())
+            nodes = node + np.arange(bordering.sum())
             terms.append(Terms(columns.row[at], node + own[columns.column[at]], values))
             terms.append(Terms(nodes, nodes, -sign * jnp.repeat(one, len(nodes), 0)))
             node += len(nodes)
-    row, column, values = sdp.B.scaled(sdp.kept, None).entries()
+    row, column, values = sdp.B.scaled(sdp.row_mask, None).entries()
     terms.append(Terms(row, m + column, values))
     if sdp.P is not None:
         row, column, values = sdp.P.entries()
@@ -153,7 +153,7 @@ def _sparse_terms(sdp: Sdp, parts: Sequence[Part]) -> list[Terms]:
 def _sparse(
     sdp: Sdp, plan: Elimination, parts: Sequence[Part], units: Array, shift: Array, ridge: float
 ) -> Schur:
-    parts = parts if sdp.kept is None else [part.scaled(sdp.kept) for part in parts]
+    parts = parts if sdp.row_mask is None else [part.scaled(sdp.row_mask) for part in parts]
     store, slots = assembled(plan, _sparse_terms(sdp, parts), shift), diagonal_slots(plan)
     diagonal, signs = take(store, slots), constant(plan.signs[plan.place, None].astype(shift.dtype))
     units = jnp.pad(units, [(0, plan.size - len(units)), (0, 0)])
@@ -179,9 +179,9 @@ def factor_schur(
     if plan := newton_plan(sdp.layout.structure).elimination:
         return _sparse(sdp, plan, parts, units, shift, ridge)
     M = summed(parts, len(sdp.b), shift)
-    if sdp.kept is not None:
-        M = jnp.where(sdp.kept[:, None] & sdp.kept, M, lanes.identity_like(M))
-    B = spread(sdp.B.scaled(sdp.kept, None).densified().values, len(shift))
+    if sdp.row_mask is not None:
+        M = jnp.where(sdp.row_mask[:, None] & sdp.row_mask, M, lanes.identity_like(M))
+    B = spread(sdp.B.scaled(sdp.row_mask, None).densified().values, len(shift))
     basis = sdp.layout.structure.basis
     M, B = take(take(M, basis), basis, 1), take(B, basis)
     if sdp.P is None:

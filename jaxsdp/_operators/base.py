@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxsdp._linalg import dense, lapack
 from jaxsdp._linalg.blocks import Blocks
+from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.parts import Clique, Part
 from jaxsdp._runtime.loops import add_up
 
@@ -25,6 +26,10 @@ class Rows(abc.ABC):
     @abc.abstractmethod
     def apply(self, X: Array) -> Array:
         """<A_i, X>, shaped (m, lanes)."""
+
+    def apply_factor(self, X: Factor) -> Array:
+        """Likewise. Sparse rows read only the entries that they have."""
+        return self.apply(X.formed())
 
     @abc.abstractmethod
     def adjoint(self, y: Array) -> Array:
@@ -69,7 +74,9 @@ class VectorRows(Rows):
 class MatrixRows(Rows):
     """On symmetric matrices, shaped (order, order, pieces, lanes)."""
 
-    is_thin = False  # `adjoint_times` and `apply_product` cost far less than a matrix product
+    has_cheap_products = (
+        False  # `adjoint_times` and `apply_product` cost far less than a matrix product
+    )
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         return dense.product(self.adjoint(y), Z)
@@ -118,7 +125,10 @@ class Constraints:
 
     def apply(self, X: Blocks) -> Array:
         X = X if self.congruence is None else X * self.congruence
-        image = add_up(A.apply(P) for A, P in zip(self.groups, X, strict=True))
+        image = add_up(
+            A.apply_factor(P) if isinstance(P, Factor) else A.apply(P)
+            for A, P in zip(self.groups, X, strict=True)
+        )
         return image if self.rows is None else image * self.rows
 
     def adjoint(self, y: Array) -> Blocks:

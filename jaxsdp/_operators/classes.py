@@ -37,7 +37,7 @@ class RowClass:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class RowClasses:
     classes: list[RowClass]
     i: np.ndarray  # the distinct positions, those of lighter classes first
     j: np.ndarray
@@ -62,7 +62,7 @@ def _covers(e: Entries, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.lru_cache(maxsize=64)
-def plan(e: Entries) -> Plan:
+def plan(e: Entries) -> RowClasses:
     n = e.order
     touched = np.unique(np.concatenate([e.row * n + e.i, e.row * n + e.j]))
     sizes = np.bincount(touched // n, minlength=e.m)
@@ -98,4 +98,4 @@ def plan(e: Entries) -> Plan:
         used = max(used, position[members].max() + 1)
         local = np.where(table >= 0, local[table], 0)
         classes.append(RowClass(rows, table, indices, local, bool(level == _COVERED), int(used)))
-    return Plan(classes, spots[arrival] // n, spots[arrival] % n, position)
+    return RowClasses(classes, spots[arrival] // n, spots[arrival] % n, position)

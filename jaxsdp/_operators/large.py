@@ -38,7 +38,7 @@ _PAIR_COST, _KERNEL_COST = 100, 10**6  # in the arithmetic of a product
 _GATHERED_NUMBERS = 2**24
 _MULTIPLIED_NUMBERS = 2**20
 _LINE_ADVANTAGE = 12  # like SPARSE_ADVANTAGE, where whole lines are gathered
-_THIN_ORDER = 200  # below it, a product costs less than the passes that avoid it
+_CHEAP_PRODUCTS_ORDER = 200  # below it, a product costs less than the passes that avoid it
 
 
 def _in_chunks(
@@ -158,7 +158,7 @@ class LargeRows(SparseMatrixRows):
         self.small = [_small_matrices(c, self.halves, n) for c in self.plan.classes]
         self.lines = _lines(entries)
         few_spots = 2 * SPARSE_ADVANTAGE * len(self.lines.spots) <= n * n
-        self.is_thin = self.lines.are_sparse and few_spots and n >= _THIN_ORDER
+        self.has_cheap_products = self.lines.are_sparse and few_spots and n >= _CHEAP_PRODUCTS_ORDER
 
     def _columns(self, level: int, P: Array, Q: Array) -> list[Array]:
         """The Schur entries of one class with itself and all lighter ones."""
@@ -212,7 +212,7 @@ class LargeRows(SparseMatrixRows):
         return result[:, :, None]
 
     def apply_product(self, P: Array, Z: Array) -> Array:
-        if not self.is_thin:
+        if not self.has_cheap_products:
             return super().apply_product(P, Z)
         i, j = np.divmod(self.lines.spots, self.entries.order)
         sampled = accumulate(lambda p, z: take(p, i, 1) * take(z, j, 1), [P, Z])[0, :, 0]

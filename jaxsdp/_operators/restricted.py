@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
+from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.indexing import sum_into, take
 from jaxsdp._linalg.parts import Clique, Part
 from jaxsdp._operators.base import MatrixRows
@@ -14,7 +15,12 @@ from jaxsdp._operators.base import MatrixRows
 
 class RestrictedRows(MatrixRows):
     def __init__(self, inner: MatrixRows, rows: np.ndarray, m: int) -> None:
-        self.inner, self.rows, self.m, self.is_thin = inner, rows, m, inner.is_thin
+        self.inner, self.rows, self.m, self.has_cheap_products = (
+            inner,
+            rows,
+            m,
+            inner.has_cheap_products,
+        )
 
     def _all(self, own: Array) -> Array:
         return sum_into(own, self.rows, self.m)
@@ -25,6 +31,9 @@ class RestrictedRows(MatrixRows):
 
     def apply(self, X: Array) -> Array:
         return self._all(self.inner.apply(X))
+
+    def apply_factor(self, X: Factor) -> Array:
+        return self._all(self.inner.apply_factor(X))
 
     def adjoint(self, y: Array) -> Array:
         return self.inner.adjoint(take(y, self.rows))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.indexing import constant, sum_into, take
 from jaxsdp._operators.base import MatrixRows, Rows
 
@@ -98,6 +99,12 @@ class SparseMatrixRows(SparseRows, MatrixRows):
         shape = e.order, e.order, e.blocks
         super().__init__(e.m, shape, e.row[stored], e.position, take(values, stored))
         self.entries, self.values = entries, values
+
+    def apply_factor(self, X: Factor) -> Array:
+        e, (stored, i, j) = self.entries, self.entries.mirrored
+        R = X.R.swapaxes(1, 2).reshape(e.order * e.blocks, X.R.shape[1], -1)
+        left, right = (take(R, index * e.blocks + e.block[stored]) for index in (i, j))
+        return self.summed((left * right).sum(1))
 
     def scaled(self, rows: Array, columns: Array) -> SparseMatrixRows:
         e, d = self.entries, columns.reshape(-1, columns.shape[-1])

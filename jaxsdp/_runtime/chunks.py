@@ -1,56 +1,31 @@
-"""Run a batch function in chunks that fit the cache."""
+"""Run a batch function in chunks that fit the cache, inside one program."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
-from jaxsdp._runtime.function import BatchFunction, Interruptible, batch_size, chosen, inverted
+from jaxsdp._runtime.flow import Flow
+from jaxsdp._runtime.function import (
+    BatchFunction,
+    StagedFunction,
+    batch_size,
+    chosen,
+    inverted,
+    merged,
+)
 
 _SPARED_SHARE = 16
 _QUEUED_CHUNKS = 12  # with fewer, the chunk of stragglers costs more than it saves
 
 
-def _with_shared_work_done(
-    closed: ClosedJaxpr, is_shared: Sequence[bool], shared: Sequence[Array]
-) -> Callable[..., list[Array]]:
-    """Evaluate now what depends on shared operands alone, and return the rest as a function.
-
-    XLA does not move loops or factorisations out of the loop over chunks by itself.
-    """
-    jaxpr = closed.jaxpr
-    own_inputs, shared_inputs = (
-        chosen(jaxpr.invars, inverted(is_shared)),
-        chosen(jaxpr.invars, is_shared),
-    )
-    own, common = set(own_inputs), dict.fromkeys(shared_inputs)
-    early, late = [], []
-    for equation in jaxpr.eqns:
-        inputs = [v for v in equation.invars if isinstance(v, Var)]
-        if equation.effects or not own.isdisjoint(inputs):
-            own.update(equation.outvars)
-            late.append(equation)
-        elif any(v in common for v in inputs):
-            common.update(dict.fromkeys(equation.outvars))
-            early.append(equation)
-        else:  # constants go to both parts, where XLA can still see what they are
-            early.append(equation)
-            late.append(equation)
-    read = {v for e in late for v in e.invars if isinstance(v, Var)}
-    read.update(v for v in jaxpr.outvars if isinstance(v, Var))
-    passed = [v for v in common if v in read]
-
-    def part(**fields: object) -> Callable[..., list[Array]]:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr.replace(**fields), closed.consts))
-
-    values = part(invars=shared_inputs, outvars=passed, eqns=early)(*shared)
-    rest = part(invars=passed + own_inputs, eqns=late)
-    return lambda *operands: rest(*values, *operands)
+def spare_lanes(function: BatchFunction, lanes: int, size: int) -> int:
+    """How many slow members a chunk may send to the back of the queue."""
+    may_queue = isinstance(function, StagedFunction) and not function.prints
+    return lanes // _SPARED_SHARE if may_queue and size >= _QUEUED_CHUNKS * lanes else 0
 
 
 def _in_order(
@@ -98,13 +73,12 @@ def in_chunks(function: BatchFunction, lanes: int, *operands: Array) -> list[Arr
     results = [jnp.zeros((size, *shape), dtype) for shape, dtype in function.outputs]
     if size <= lanes:
         return function(*operands) if size else results
-    is_shared = [len(x) == 1 for x in operands]
-    own, shared = chosen(operands, inverted(is_shared)), chosen(operands, is_shared)
-    shapes = [jax.ShapeDtypeStruct((min(len(x), lanes), *x.shape[1:]), x.dtype) for x in operands]
-    is_long = lanes >= _SPARED_SHARE and size >= _QUEUED_CHUNKS * lanes
-    if is_long and isinstance(function, Interruptible) and not function.prints:
-        closed = jax.make_jaxpr(lambda *chunk: function.run_until(*chunk))(jnp.int32(0), *shapes)
-        run = _with_shared_work_done(closed, [False, *is_shared], shared)
+    is_own = [len(x) > 1 for x in operands]
+    own, shared = chosen(operands, is_own), chosen(operands, inverted(is_own))
+    if isinstance(function, StagedFunction) and spare_lanes(function, lanes, size):
+
+        def run(spare: Array, *chunk: Array) -> list[Array]:
+            return function.run(Flow(), spare, *merged(is_own, chunk, shared))
+
         return _from_queue(run, lanes, own, results)
-    closed = jax.make_jaxpr(lambda *chunk: function(*chunk))(*shapes)
-    return _in_order(_with_shared_work_done(closed, is_shared, shared), lanes, own, results)
+    return _in_order(lambda *chunk: function(*merged(is_own, chunk, shared)), lanes, own, results)

@@ -68,16 +68,17 @@ class _Code(NamedTuple):
     executable: Any
     tables: Any
     cost: float  # seconds of compiling
+    shapes: Any  # of its results
 
     def placed(self) -> _Code:
         with jax.enable_x64(True):  # so that each table keeps its type
             return self._replace(tables=jax.device_put(self.tables))
 
 
-def _compiled(lowered: Any, options: dict[str, Any], tables: Any, stem: Any, entry: str) -> _Code:
+def _compiled(lowered: Any, options: dict[str, Any], code: _Code, stem: Any, entry: str) -> _Code:
     began = time.perf_counter()
     executable, is_fresh = cache.freshly(lambda: lowered.compile(options))
-    code = _Code(executable, tables, time.perf_counter() - began)
+    code = code._replace(executable=executable, cost=time.perf_counter() - began)
     if stem and is_fresh:
         with contextlib.suppress(Exception):
             cache.store(stem, entry, code._replace(executable=internals.serialize(code.executable)))
@@ -111,22 +112,22 @@ class Program:
         with compiling():
             for is_quick in (False, True) if self._family.may_be_quick else (False,):
                 if stored := cache.load(self._family.stem, _entry(self._name, is_quick)):
-                    self._await(beside(_loaded, stored), is_quick)
+                    self._await(beside(_loaded, stored), is_quick, stored.shapes)
                     return
             self._compile()
 
-    def _await(self, future: Future[Any], is_quick: bool) -> None:
-        self._future, self._code, self.is_quick = future, None, is_quick
+    def _await(self, future: Future[Any], is_quick: bool, shapes: Any) -> None:
+        self._future, self._code, self.is_quick, self.shapes = future, None, is_quick, shapes
 
     def _compile(self) -> None:
-        self._family.announce()
         with without_collections():
             self._recipe = recipe = self._recipe or self._make()
             is_quick = self._family.may_be_quick and bool(recipe.may_be_quick)
             lowered, tables = recipe.lower(is_quick)
         options = recipe.options | (internals.quick_options() if is_quick else {})
         place = self._family.stem, _entry(self._name, is_quick)
-        self._await(beside(_compiled, lowered, options, tables, *place), is_quick)
+        code = _Code(None, tables, 0, recipe.shapes)
+        self._await(beside(_compiled, lowered, options, code, *place), is_quick, code.shapes)
 
     def wait(self) -> _Code:
         while (code := self._code) is None:
@@ -140,14 +141,8 @@ class Program:
                     self._recipe = None
         return code
 
-    @property
-    def shapes(self) -> Any:
-        """Of its results."""
-        found = self._recipe.results if self._recipe else self.wait().executable.out_info
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), found)
-
     def __call__(self, *args: Any) -> Any:
-        executable, tables, cost = self.wait()
+        executable, tables, cost, _ = self.wait()
         if not self.is_quick:
             return executable(tables, *args)
         began = time.perf_counter()
@@ -166,7 +161,7 @@ class Family:
         self.lock = threading.RLock()
         self.ran = 0.0  # seconds in quick programs,
         self.costs: dict[str, float] = {}  # and what each took to compile
-        self._calls, self._announces = 0, False
+        self._calls = 0
 
     def program(self, name: str, recipe: Callable[[], Recipe]) -> Program:
         with self.lock:
@@ -174,14 +169,9 @@ class Family:
                 self.programs[name] = Program(self, name, recipe)
             return self.programs[name]
 
-    def announce(self) -> None:
-        if self._announces:
-            self._announces = False
-            announce()
-
-    def begin_call(self, announces: bool = False) -> None:
+    def begin_call(self) -> None:
         """Quick programs give way only here, so that one call runs one kind of code."""
-        self._announces, self._calls = announces, self._calls + 1
+        self._calls += 1
         with self.lock:
             if self._calls > _LEAST_CALLS and self.ran > _REPAID * sum(self.costs.copy().values()):
                 self.may_be_quick = False

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._runtime.flow import Flow
+
 Spec = tuple[tuple[int, ...], Any]  # one member's shape, and its dtype
 Mask = tuple[bool, ...]
+RESIDUALS = 2
 
 
 def chosen(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
@@ -38,6 +41,25 @@ def _unshared(x: Array, size: int) -> Array:
     return jnp.broadcast_to(x, (size, *x.shape[1:]))
 
 
+class Workload(NamedTuple):
+    """What the runtime must know of a function's cost."""
+
+    lanes: int  # how many members make a chunk on the CPU
+    iteration_time: float  # roughly, in seconds for one member
+    small_from: float  # from this batch on, a member is too small to gain from BLAS and LAPACK
+    scatters: bool  # much of its time goes to scattering single numbers
+    uses_float64: bool  # it is traced with 64-bit types enabled
+
+
+class Implicit(NamedTuple):
+    """The derivative of a function that JAX is not to differentiate."""
+
+    keeping: BatchFunction  # the same function, with `RESIDUALS` more outputs
+    # Its leading outputs as smooth functions. It takes the operands, a copy of them that is held
+    # constant and so stays shared by the batch, and the residuals.
+    model: BatchFunction
+
+
 class BatchFunction(abc.ABC):
     """Operands have a leading axis: the batch, or length one if all members share them.
 
@@ -55,27 +77,7 @@ class BatchFunction(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def lanes(self) -> int:
-        """How many members make a chunk on the CPU."""
-
-    @abc.abstractmethod
-    def is_small(self, batch: int) -> bool:
-        """Whether, in a batch of that size, a member is too small to gain from BLAS and LAPACK."""
-
-    @property
-    @abc.abstractmethod
-    def iteration_time(self) -> float:
-        """Roughly, in seconds for one member."""
-
-    @property
-    @abc.abstractmethod
-    def uses_float64(self) -> bool:
-        """Whether it is traced with 64-bit types enabled."""
-
-    @property
-    def scatters(self) -> bool:
-        """Whether much of its time goes to scattering single numbers."""
-        return False
+    def workload(self) -> Workload: ...
 
     @property
     def prints(self) -> bool:
@@ -85,44 +87,24 @@ class BatchFunction(abc.ABC):
         """Whether the outputs follow a change of that operand."""
         return True
 
-    @property
-    def has_differentiable_form(self) -> bool:
-        return False
-
-    def differentiable_form(self, *operands: Array) -> list[Array]:
-        """What to differentiate in place of this function, if it has such a form."""
-        raise NotImplementedError
+    def implicit(self) -> Implicit | None:
+        return None
 
 
-class Interruptible(BatchFunction):
-    """A function that need not wait for its slowest members."""
+class StagedFunction(BatchFunction):
+    """A function in stages, which need not wait for its slowest members."""
 
     @abc.abstractmethod
-    def run_until(self, max_unfinished: Array, *operands: Array) -> list[Array]:
-        """The outputs, then a mask of the members that it gave up on.
+    def run(self, flow: Flow, spare: Any, *operands: Array) -> list[Array]:
+        """The outputs, then a mask of the members that it gave up on: at most `spare` at a time."""
 
-        It may give up whenever no more than `max_unfinished` members are still at work.
-        """
+    @property
+    def family(self) -> Any:
+        """Equal for the functions that share their stages."""
+        return self
 
     def __call__(self, *operands: Array) -> list[Array]:
-        return self.run_until(jnp.int32(0), *operands)[:-1]
-
-
-class InStages(BatchFunction):
-    """A function that can serve a lone member with several programs, which Python calls in turn."""
-
-    @property
-    @abc.abstractmethod
-    def silent(self) -> InStages:
-        """The same function without its printing, which the stages leave to Python."""
-
-    @abc.abstractmethod
-    def in_stages(self, compiled: Callable[..., Any], operands: list[Any]) -> list[Array]:
-        """`compiled(name, stage, shapes, repeats)` is the `Program` of `stage(operands, *args)`.
-
-        `shapes()` describes the `args`, and is only called if the stage has to be traced.
-        `repeats` marks the stages that take most of the time.
-        """
+        return self.run(Flow(), 0, *operands)[:-1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,23 +113,8 @@ class _Derived(BatchFunction):
     mask: Mask  # of the operands of `function`
 
     @property
-    def lanes(self) -> int:
-        return self.function.lanes
-
-    def is_small(self, batch: int) -> bool:
-        return self.function.is_small(batch)
-
-    @property
-    def iteration_time(self) -> float:
-        return self.function.iteration_time
-
-    @property
-    def uses_float64(self) -> bool:
-        return self.function.uses_float64
-
-    @property
-    def scatters(self) -> bool:
-        return self.function.scatters
+    def workload(self) -> Workload:
+        return self.function.workload
 
     def _partial(self, fixed: Sequence[Array], *varying: Array) -> list[Array]:
         return self.function(*merged(self.mask, varying, fixed))

@@ -24,6 +24,7 @@ from jaxsdp._runtime.chunks import in_chunks
 from jaxsdp._runtime.compact import compacted
 from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.function import (
+    RESIDUALS,
     BatchFunction,
     Tangent,
     Transpose,
@@ -64,7 +65,7 @@ def _printing() -> frozenset[Any]:
 def _jitted(function: BatchFunction) -> Any:
     """For operands that the user has placed. With its options, it cannot be nested in a `jit`."""
     bound = functools.partial(_primitive.bind, function=function)
-    return jax.jit(bound, compiler_options=eager.xla_options(function))
+    return jax.jit(bound, compiler_options=eager.xla_options(function.workload))
 
 
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
@@ -75,8 +76,7 @@ def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         if not eager.is_unplaced(operands):
             return _jitted(function)(*operands)
-        bound = functools.partial(_primitive.bind, function=function)
-        return eager.evaluate(function, bound, operands)
+        return eager.evaluate(function, operands)
 
 
 def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], set[Any]]:
@@ -99,20 +99,21 @@ def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> 
     if function.prints:
         compiler.announce()
     # An accelerator gets the whole batch at once.
-    lanes = function.lanes if platform == "cpu" else batch_size(ctx.avals_in)
+    workload, size = function.workload, batch_size(ctx.avals_in)
+    lanes = workload.lanes if platform == "cpu" else size
     local = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in ctx.avals_in]
-    small = platform == "cpu" and function.is_small(batch_size(ctx.avals_in))
+    small = platform == "cpu" and size >= workload.small_from
     program = functools.partial(in_chunks, function, lanes)
     if platform == "cpu":
         program = functools.partial(compacted, program, small)
     run = mlir.lower_fun(program, multiple_results=True)
     # An export for several platforms hands their index to every function, as a default integer.
-    integer = mlir.ir.IntegerType.get_signless(64 if function.uses_float64 else 32)
+    integer = mlir.ir.IntegerType.get_signless(64 if workload.uses_float64 else 32)
     index_type = mlir.ir.RankedTensorType.get((), integer)
     indices = tuple(stablehlo.convert(index_type, x) for x in ctx.dim_var_values)
     with (
         lowering_for(platform, small),
-        jax.enable_x64(function.uses_float64),
+        jax.enable_x64(workload.uses_float64),
         own_settings(),
     ):
         return run(ctx.replace(avals_in=local, dim_var_values=indices), *operands)
@@ -123,19 +124,19 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, function: BatchFunc
         not isinstance(t, ad.Zero) and function.is_differentiable(index)
         for index, t in enumerate(tangents)
     )
-    if not any(mask):
+    given = chosen(tangents, mask)
+    if any(mask) and (implicit := function.implicit()):
+        results = call(implicit.keeping, *primals)
+        constants = *primals, *results[-RESIDUALS:]
+        tangent = Tangent(implicit.model, mask + (False,) * len(constants))
+        found = call(tangent, *primals, *constants, *given)
+    else:
         results = call(function, *primals)
-        return results, [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
-    if function.has_differentiable_form:
-        fixed = chosen(primals, inverted(mask))
-        return jax.jvp(
-            lambda *varying: function.differentiable_form(*merged(mask, varying, fixed)),
-            chosen(primals, mask),
-            chosen(tangents, mask),
-        )
-    return call(function, *primals), call(
-        Tangent(function, mask), *primals, *chosen(tangents, mask)
-    )
+        found = call(Tangent(function, mask), *primals, *given) if any(mask) else []
+    results = results[: len(function.outputs)]
+    return results, found + [
+        ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(found) :]
+    ]
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, function: BatchFunction) -> list[Any]:

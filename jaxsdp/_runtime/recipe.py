@@ -36,13 +36,13 @@ class Recipe:
     args: tuple[Any, ...]
     options: dict[str, Any]  # for XLA
     may_be_quick: bool
-    small: bool | None = None  # for `compacted`, if `f` is the solver's own code
+    small: bool  # for `compacted`
 
     def __post_init__(self) -> None:
         on_cpu = jax.default_backend() == "cpu"
-        self._target = "cpu" if on_cpu else "accelerator", on_cpu and bool(self.small)
+        self._target = "cpu" if on_cpu else "accelerator", on_cpu and self.small
         with _for(self._target):
-            self._closed, self.results = jax.make_jaxpr(self.f, return_shape=True)(*self.args)
+            self._closed, self.shapes = jax.make_jaxpr(self.f, return_shape=True)(*self.args)
 
     def _tables(self, least: int) -> tuple[list[np.ndarray], dict[int, int]]:
         """The different ones, and which of them stands for each large constant."""
@@ -70,9 +70,9 @@ class Recipe:
 
         def program(*args: Any) -> Any:
             leaves = jax.tree.leaves(args)
-            as_it_is = is_quick or self.small is None or self._target[0] != "cpu"
+            as_it_is = is_quick or self._target[0] != "cpu"
             results = flat(*leaves) if as_it_is else compacted(flat, self._target[1], *leaves)
-            return jax.tree.unflatten(jax.tree.structure(self.results), results)
+            return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
         with _for(self._target):
             return jax.jit(program).lower(tables, *self.args), tables

@@ -1,25 +1,20 @@
-"""Use the CPU's cores: split a batch over threads, and keep BLAS from starting its own."""
+"""Keep BLAS from starting threads of its own, where they would not pay."""
 
 from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from threadpoolctl import ThreadpoolController
 
 from jaxsdp._runtime import internals
-from jaxsdp._runtime.function import BatchFunction, batch_size
 from jaxsdp._runtime.limits import cores
-from jaxsdp._runtime.traced import uses_x64
 
-_LONGEST_PART = 64  # in chunks: it bounds the memory of a call, and the wait after Ctrl-C
 _THREADED_BLAS = 0.8  # seconds an iteration times cores, from which BLAS's threads pay
 
 
@@ -68,42 +63,9 @@ class _BlasThreads:
 _blas_threads = _BlasThreads()
 
 
-def blas_for(function: BatchFunction) -> AbstractContextManager[None]:
-    """Around a call of the function, which must wait for its results inside."""
+def blas_for(iteration_time: float, threads: int) -> AbstractContextManager[None]:
+    """Around work in so many threads of ours, which must wait for its results inside."""
     if jax.default_backend() != "cpu":
         return nullcontext()
-    is_large = function.iteration_time * cores() > _THREADED_BLAS
+    is_large = threads == 1 and iteration_time * cores() > _THREADED_BLAS
     return _blas_threads.at_most(cores() if is_large else 1)
-
-
-def thread_count(function: BatchFunction, size: int) -> int:
-    """How many threads a batch of that size can keep busy."""
-    if function.prints or size == 1 or jax.default_backend() != "cpu":
-        return 1
-    return max(min(cores(), size // function.lanes), 1)
-
-
-def part_length(function: BatchFunction, size: int) -> int:
-    """How many members one call of the program gets."""
-    if (threads := thread_count(function, size)) == 1:
-        return size
-    count = threads * -(-size // (threads * _LONGEST_PART * function.lanes))
-    return -(-size // count)
-
-
-def in_threads(function: BatchFunction, run: Any, operands: Sequence[Any]) -> list[Array]:
-    """Run the function's program on parts of one size, of which two may overlap."""
-    size, x64, arrays = batch_size(operands), uses_x64(), list(map(np.asarray, operands))
-    threads, length = thread_count(function, size), part_length(function, size)
-    results = [np.empty((size, *shape), dtype) for shape, dtype in function.outputs]
-
-    def solve_part(first: int) -> None:
-        start = min(first, size - length)
-        with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
-            parts = run(*(x if len(x) == 1 else x[start : start + length] for x in arrays))
-        for whole, part in zip(results, parts, strict=True):
-            whole[first : first + length] = np.asarray(part)[first - start :]
-
-    with _blas_threads.at_most(1), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(solve_part, range(0, size, length)))
-    return jax.device_put(results)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._api.cones import Exponential, Power, SecondOrder, Stack
+from jaxsdp._problem.cones import Exponential, Power, SecondOrder, Stack
 
 
-class Cone(NamedTuple):
+class ConeStack(NamedTuple):
     kind: str  # "nonnegative", "second-order", "exponential", "power", "symmetric" or "hermitian"
     n: int
     copies: int = 1
@@ -69,3 +69,6 @@ def hermitian_basis(order: int) -> Any:
     signs = np.concatenate([np.ones(n * n + len(i)), -np.ones(len(k))])
     where = np.tile(np.arange(n * n), 2), np.concatenate([first, second])
     return scipy.sparse.csr_array((signs * 0.5**0.5, where), (n * n, order * (order + 1) // 2))
+
+
+Cone = ConeStack  # its name in layers of format version 2

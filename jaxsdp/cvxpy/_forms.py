@@ -3,35 +3,44 @@
 from __future__ import annotations
 
 import abc
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxsdp._api.free import Entries, Ties, with_dual_quadratic
-from jaxsdp._api.problem import Problem
-from jaxsdp._api.solution import Solution
-from jaxsdp._api.sparse import Sparse
-from jaxsdp._driver.status import INACCURATE_TOL, Status, is_solved, with_sides_swapped
-from jaxsdp._model.structure import Frozen
+from jaxsdp._model.real_form import namespace
+from jaxsdp._problem.origin import Origin
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution
+from jaxsdp._problem.sparse import Frozen, Sparse, Triplets
+from jaxsdp._problem.status import INACCURATE_TOL, Status, is_solved
+from jaxsdp._reduce import sides
 from jaxsdp.cvxpy._program import FAR, WIDE_GAP, Pattern, Values
 
 HARMLESS = 1e-6  # an error that leaves an answer optimal in the model's own terms
 
 
-def times(values: Any, indices: Sequence[np.ndarray], size: int, x: Array) -> Array:
+def _joined(arrays: Sequence[Any]) -> Any:
+    return namespace(*arrays).concatenate(arrays)
+
+
+def _scattered(values: Any, index: np.ndarray, size: int) -> Any:
+    """Zeros, with each value added at its index. Here NumPy arrays stay NumPy arrays."""
+    if namespace(values) is np or not len(index):
+        return np.bincount(index, values if len(index) else None, size).astype(values.dtype)
+    return jax.ops.segment_sum(values, index.astype(np.int32), size)
+
+
+def times(values: Any, indices: Sequence[np.ndarray], size: int, x: Any) -> Any:
     """A sparse matrix with `size` rows times x."""
     rows, columns = indices
-    if not len(rows):
-        return jnp.zeros(size, x.dtype)
-    terms = values.astype(x.dtype) * x[columns.astype(np.int32)]
-    return jax.ops.segment_sum(terms, rows.astype(np.int32), size)
+    return _scattered(values.astype(x.dtype) * x[columns.astype(np.int32)], rows, size)
 
 
 class Form(abc.ABC):
@@ -45,7 +54,7 @@ class Form(abc.ABC):
         blank = scipy.sparse.csr_array((pattern.zeros, 0))
         images = [cone.phi(dual=isinstance(self, Dual)) for cone in pattern.cones]
         self.phi = scipy.sparse.block_diag([blank, *images], "csr")
-        self.m = self.phi.shape[0]
+        self.m, self._phi_entries = self.phi.shape[0], self.phi.tocoo()
 
     @property
     @abc.abstractmethod
@@ -53,45 +62,50 @@ class Form(abc.ABC):
         """The unknowns of its Newton system."""
 
     @abc.abstractmethod
-    def problem(self, v: Values) -> tuple[Problem, Ties | None]: ...
+    def problem(self, v: Values) -> tuple[Problem, Origin]: ...
 
     @abc.abstractmethod
     def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         """x and z, from the problem's solution, or from y as a certificate."""
 
     @abc.abstractmethod
-    def status(self, v: Values, s: Solution, x: Array) -> Array: ...
+    def graded(self, v: Values, s: Solution, x: Array) -> Solution:
+        """With the status and the errors of the cone program."""
 
     def blocks(self, flat: Array) -> list[Array]:
-        pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        pieces = namespace(flat).split(
+            flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
+        )
         return [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
     def coordinates(self, X: list[Array]) -> Array:
-        phi = self.phi.tocoo()
-        return times(phi.data, phi.coords, self.m, jnp.concatenate([x.ravel() for x in X]))
+        phi = self._phi_entries
+        return times(phi.data, phi.coords, self.m, _joined([x.ravel() for x in X]))
 
     def matrices(self, z: Array) -> list[Array]:
-        phi = self.phi.tocoo()
+        phi = self._phi_entries
         return self.blocks(times(phi.data, phi.coords[::-1], phi.shape[1], z))
 
-    def sparse_rows(
-        self, count: int, rows: np.ndarray, coordinates: np.ndarray, values: Array
-    ) -> list[Sparse]:
-        """Constraint matrices, in which term k adds values[k] phi[coordinates[k]] to rows[k]."""
+    def rows_of(
+        self, count: int, rows: np.ndarray, coordinates: np.ndarray
+    ) -> Callable[[Any], list[Sparse]]:
+        """From values to constraint matrices: values[k] phi[coordinates[k]] is added to rows[k]."""
         picked = self.phi[coordinates].tocoo()
-        term, position = picked.coords
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        order = np.argsort(position, kind="stable")
+        (term, position), sizes = picked.coords, list(map(math.prod, self.shapes))
+        order, ends = np.argsort(position, kind="stable"), np.cumsum(sizes)
         cuts = np.searchsorted(position[order], ends[:-1])
-        pieces = jnp.split(
-            values[term[order]] * picked.data[order] if len(term) else values[:0], cuts
-        )
-        return [
-            Sparse(piece, Frozen(rows[term[k]], position[k] - end + size), (count, size), False)
-            for piece, k, end, size in zip(
-                pieces, np.split(order, cuts), ends, map(math.prod, self.shapes), strict=True
-            )
+        blocks = zip(np.split(order, cuts), ends, sizes, strict=True)
+        patterns = [
+            (Frozen(rows[term[k]], position[k] - end + size), (count, size))
+            for k, end, size in blocks
         ]
+        source, factors = term[order].astype(np.int32), picked.data[order]
+
+        def matrices(values: Any) -> list[Sparse]:
+            pieces = namespace(values).split(values[source] * factors.astype(values.dtype), cuts)
+            return [Sparse(x, *pattern, False) for x, pattern in zip(pieces, patterns, strict=True)]
+
+        return matrices
 
 
 class Dual(Form):
@@ -101,23 +115,24 @@ class Dual(Form):
     def size(self) -> int:
         return self.n + self.pattern.zeros + len(np.unique(self.pattern.P.arrays[0]))
 
-    def problem(self, v: Values) -> tuple[Problem, Ties | None]:
+    @functools.cached_property
+    def _rows(self) -> Callable[[Any], list[Sparse]]:
+        return self.rows_of(self.n, self.column, self.row)
+
+    def problem(self, v: Values) -> tuple[Problem, Origin]:
         zeros, flat = self.pattern.zeros, np.flatnonzero(self.row < self.pattern.zeros)
-        B = Entries(self.column[flat], self.row[flat], v.A[flat])
-        free: Any = v.b[:zeros], B.sparse(self.n, zeros)
-        ties = None
-        if len(v.P):
-            row, column = self.pattern.P.arrays
-            free, ties = with_dual_quadratic(v.b[:zeros], B, Entries(row, column, v.P), self.n)
-        A = self.sparse_rows(self.n, self.column, self.row, v.A)
-        return Problem(self.matrices(v.b), A, -v.c[:-1], free=free, cones=self.cones), ties
+        B = Triplets(self.column[flat], self.row[flat], v.A[flat]).sparse(self.n, zeros)
+        P = Sparse(v.P, self.pattern.P, (self.n, self.n), False) if len(v.P) else None
+        return sides.posed(
+            self.matrices(v.b), self._rows(v.A), -v.c[:-1], (v.b[:zeros], B), P, self.cones
+        )
 
     def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         zeros = self.pattern.zeros
-        return y, self.coordinates(X).at[:zeros].add(u[:zeros])
+        return y, _joined([u[:zeros], self.coordinates(X)[zeros:]])
 
-    def status(self, v: Values, s: Solution, x: Array) -> Array:
-        return with_sides_swapped(s.status)
+    def graded(self, v: Values, s: Solution, x: Array) -> Solution:
+        return sides.swapped(s)
 
 
 def _matched(candidates: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -182,67 +197,79 @@ class Primal(Form):
     def _completed(self, v: Values, x: Array, b: Array | float) -> Array:
         """With the defined variables."""
         left = (b - self._maps(v)[0](x))[self.row[self.defined]]
-        return x.at[self.column[self.defined]].add(left / v.A[self.defined])
+        return x + _scattered(left / v.A[self.defined], self.column[self.defined], self.n)
 
     def _from_cones(self, v: Values, s: Array, b: Array | float) -> Array:
         """The x whose pivots are -s over their coefficients."""
         pivots = -s[self.row[self.pivot]] / v.A[self.pivot]
-        return self._completed(
-            v, jnp.zeros(self.n, s.dtype).at[self.column[self.pivot]].add(pivots), b
-        )
+        return self._completed(v, _scattered(pivots, self.column[self.pivot], self.n), b)
 
     def _defining_duals(self, v: Values, g: Array) -> Array:
         duals = -g[self.column[self.defined]] / v.A[self.defined]
-        return jnp.zeros(self.m, g.dtype).at[self.row[self.defined]].add(duals)
+        return _scattered(duals, self.row[self.defined], self.m)
 
     def _pulled_back(self, v: Values, g: Array) -> tuple[list[Array], Array]:
         """A gradient in x, as one in the blocks and the free variables."""
         g = g + self._maps(v)[1](self._defining_duals(v, g))
         slopes = -g[self.column[self.pivot]] / v.A[self.pivot]
-        blocks = self.matrices(jnp.zeros(self.m, g.dtype).at[self.row[self.pivot]].add(slopes))
+        blocks = self.matrices(_scattered(slopes, self.row[self.pivot], self.m))
         return blocks, g[self.free]
 
-    def problem(self, v: Values) -> tuple[Problem, None]:
+    @functools.cached_property
+    def _matrices(self) -> Callable[[Values], tuple[list[Sparse], Sparse, Sparse | None]]:
+        """From the values to the rows on the blocks and on the free variables, and to their P."""
         row, column, count, k = self.row, self.column, len(self.equations), len(self.free)
-        (A, _, P), origin = self._maps(v), self._from_cones(v, -v.b, v.b)
-        C, c = self._pulled_back(v, v.c[:-1] + P(origin))
-        equation, pivot, free = np.full(self.m, -1), np.full(self.n, -1), np.full(self.n, -1)
+        equation, pivot, free = (
+            np.full(self.m, -1),
+            np.full(self.n, -1, np.int32),
+            np.full(self.n, -1),
+        )
         equation[self.equations], free[self.free] = np.arange(count), np.arange(k)
         pivot[column[self.pivot]] = self.pivot
         on_X, on_u = (
-            np.flatnonzero((equation[row] >= 0) & (x[column] >= 0)) for x in (pivot, free)
+            np.flatnonzero((equation[row] >= 0) & (x[column] >= 0)).astype(np.int32)
+            for x in (pivot, free)
         )
-        rows = self.sparse_rows(
+        pivots, (i, j) = pivot[column[on_X]], self.pattern.P.arrays
+        rows = self.rows_of(
             count,
             np.concatenate([np.arange(count), equation[row[on_X]]]),
-            np.concatenate([self.equations, row[pivot[column[on_X]]]]),
-            jnp.concatenate([jnp.ones(count, v.b.dtype), -v.A[on_X] / v.A[pivot[column[on_X]]]]),
+            np.concatenate([self.equations, row[pivots]]),
         )
-        B = Entries(equation[row[on_u]], free[column[on_u]], v.A[on_u]).sparse(count, k)
-        own = None
-        if len(v.P) and not self.is_iterative:
-            i, j = self.pattern.P.arrays
-            own = Entries(free[i], free[j], v.P).sparse(k, k)
+        in_B, in_P = Frozen(equation[row[on_u]], free[column[on_u]]), Frozen(free[i], free[j])
+        return lambda v: (
+            rows(_joined([np.ones(count, v.A.dtype), -v.A[on_X] / v.A[pivots]])),
+            Sparse(v.A[on_u], in_B, (count, k), False),
+            Sparse(v.P, in_P, (k, k), False) if len(v.P) and not self.is_iterative else None,
+        )
+
+    def problem(self, v: Values) -> tuple[Problem, Origin]:
+        (A, _, P), origin = self._maps(v), self._from_cones(v, -v.b, v.b)
+        (C, c), (rows, B, own) = self._pulled_back(v, v.c[:-1] + P(origin)), self._matrices(v)
 
         def on_blocks(X: list[Array]) -> list[Array]:
             return self._pulled_back(v, P(self._from_cones(v, self.coordinates(X), 0.0)))[0]
 
         b, quadratic = (v.b - A(origin))[self.equations], on_blocks if self.is_iterative else None
-        return Problem(C, rows, b, free=(c, B, own), quadratic=quadratic, cones=self.cones), None
+        return Problem(
+            C, rows, b, free=(c, B, own), quadratic=quadratic, cones=self.cones
+        ), Origin()
 
     def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         (_, At, P), pivot = self._maps(v), self.pivot
-        free = self._completed(v, jnp.zeros(self.n, u.dtype).at[self.free].add(u), 0.0)
+        free = self._completed(v, _scattered(u, self.free, self.n), 0.0)
         x = self._from_cones(v, self.coordinates(X) - v.b, v.b) + free
-        g = jnp.where(is_ray, 0, v.c[:-1] + P(x))
-        z = self._defining_duals(v, g).at[self.equations].add(-y)
-        return x, z.at[self.row[pivot]].add(-(g + At(z))[self.column[pivot]] / v.A[pivot])
+        g = namespace(x, is_ray).where(is_ray, 0, v.c[:-1] + P(x))
+        z = self._defining_duals(v, g) - _scattered(y, self.equations, self.m)
+        return x, z - _scattered(
+            (g + At(z))[self.column[pivot]] / v.A[pivot], self.row[pivot], self.m
+        )
 
-    def status(self, v: Values, s: Solution, x: Array) -> Array:
-        pivot = self.pivot
+    def graded(self, v: Values, s: Solution, x: Array) -> Solution:
+        pivot, xp = self.pivot, namespace(x)
         # A bound that is a parameter may turn out to be far away after all.
-        shift = jnp.abs(v.b[self.row[pivot]] / v.A[pivot]).max(initial=0) / (1 + jnp.abs(x).max())
-        lost = shift * (jnp.abs(s.errors).max() + jnp.finfo(x.dtype).eps)
-        grade = jnp.where(lost > INACCURATE_TOL, Status.STALLED, Status.INACCURATE)
+        shift = abs(v.b[self.row[pivot]] / v.A[pivot]).max(initial=0) / (1 + abs(x).max())
+        lost = shift * (abs(s.errors).max() + np.finfo(x.dtype).eps)
+        grade = xp.where(lost > INACCURATE_TOL, Status.STALLED, Status.INACCURATE)
         spoiled = is_solved(s.status) & (shift > WIDE_GAP) & (lost > HARMLESS)
-        return jnp.where(spoiled, grade, s.status).astype(jnp.int32)
+        return dataclasses.replace(s, status=xp.where(spoiled, grade, s.status).astype(np.int32))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy
@@ -12,21 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._api.precision import rounding_of
-from jaxsdp._api.solution import exportable
-from jaxsdp._driver.status import Status, is_solved
+from jaxsdp._model.precision import rounding_of
+from jaxsdp._problem.solution import exportable
+from jaxsdp._problem.status import Status, is_solved
 from jaxsdp._runtime.concrete import concrete
 from jaxsdp._runtime.fork import refuse_if_forked
-from jaxsdp._runtime.wrapper import Wrapper
+from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy import _options
-from jaxsdp.cvxpy._forms import times
+from jaxsdp.cvxpy._batch import LayerSolve, Posed
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
 from jaxsdp.cvxpy._maps import Reduction, Selection, with_readable_duals
-from jaxsdp.cvxpy._program import ConeProgram, Values
+from jaxsdp.cvxpy._model import Model
+from jaxsdp.cvxpy._program import ConeProgram
 from jaxsdp.cvxpy._signs import Signs
-from jaxsdp.cvxpy._solve import Watch, solve_cones
 
 _NAMED_FAILURES = 5
+_SINGLE = {"f": np.float32, "c": np.complex64, "i": np.float32, "u": np.float32}
+_first = jax.jit(lambda results: [x[0] for x in results])
 
 
 @exportable
@@ -59,7 +61,7 @@ class CvxpyLayer:
     Args:
         problem: A DPP model, with any of CVXPY's cones.
         parameters: All of its parameters, in the order in which calls give their values.
-        variables: What calls return. Entries of `constraint.dual_variables` may be among them.
+        variables: What calls return. Triplets of `constraint.dual_variables` may be among them.
         solver_args: The options that `JaxSDP` takes.
         gp: The model is a geometric program.
         solver: Ignored.
@@ -111,75 +113,53 @@ class CvxpyLayer:
         self._signs = Signs.of(problem, parameters, canon_backend)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_solve"}
+        return {name: value for name, value in vars(self).items() if name != "_posed"}
 
     @functools.cached_property
-    def _solve(self) -> Any:
-        shapes = [shape for _, shape in self._parameters]
-        state = shapes, self._logarithms, self._signs, self._theta, self._program, self._outputs
-        return Wrapper(lambda arrays, static: self._solve_all(arrays, *static), state)
+    def _posed(self) -> Callable[..., Posed]:
+        parts = self._logarithms, self._signs, self._theta, self._program, self._outputs
 
-    def _watch(self, dtype: Any) -> Watch:
-        rng, maps, rows = np.random.default_rng(0), self._program.maps, self._program.reduction
-        x, z = np.zeros(self._program.pattern.variables), np.zeros(rows.shape[1])
-        for is_dual, read in self._outputs:
-            for index, factor in read.parts:
-                np.add.at(z if is_dual else x, index, factor * rng.uniform(1, 2, factor.shape))
-        # Only the parameters move, so a kink that none of them crosses does no harm.
-        theta = np.append(rng.uniform(1, 2, maps.c.shape[1] - 1), 0)
-        change = Values(*(jnp.asarray(matrix.tocsr() @ theta, dtype) for matrix in maps))
-        return Watch(jnp.asarray(x, dtype), jnp.asarray(rows @ z, dtype), change)
+        @functools.lru_cache(maxsize=16)
+        def posed(parameters: Any, x64: bool, *settings: Any) -> Posed:
+            return Posed(Model(*parts, *settings), parameters, x64)
 
-    def _solve_one(
-        self, options: _options.Options, mode: str, *arrays: Array
+        return posed
+
+    def _solve(
+        self,
+        arrays: Sequence[Any],
+        solver_args: Any,
+        watches: bool = False,
+        marks_failures: bool = False,
     ) -> tuple[tuple[Array, ...], LayerInfo]:
-        # The model's constants get this type too, so it is never one of 16 bits.
-        dtype = jnp.promote_types(jnp.result_type(float, *(x.real for x in arrays)), jnp.float32)
-        rounding = max(rounding_of(arrays), float(jnp.finfo(dtype).eps))
-        if self._logarithms:
-            arrays = tuple(self._logarithms.of([x.astype(dtype) for x in arrays]))
-        parts = [part.ravel().astype(dtype) for x in arrays for part in (x.real, x.imag)]
-        inputs = jnp.concatenate([*parts, jnp.ones(1, dtype)])
-        theta = self._theta(inputs)
-        # A member that is not valid is solved as zeros, so that no NaN reaches a shared gradient.
-        valid = jnp.isfinite(theta).all() & (not self._signs or self._signs.hold(inputs, rounding))
-        theta = jnp.where(valid, theta, 0)
-        values = []
-        for matrix in self._program.maps:
-            # What no parameter enters stays constant, so a batch shares it.
-            constant = (matrix.coords[1] == len(theta) - 1).all()
-            values.append(
-                times(
-                    matrix.data,
-                    matrix.coords,
-                    matrix.shape[0],
-                    jnp.ones(len(theta), dtype) if constant else theta,
-                )
-            )
-        watch = self._watch(dtype) if mode == "info" else None
-        outcome = solve_cones(self._program.pattern, Values(*values), options, watch, rounding)
-        status = jnp.where(valid, outcome.status, Status.INVALID_INPUT)
-        solved, widen = is_solved(status), self._program.reduction.tocoo()
-        x, z = (jnp.where(solved, v, jax.lax.stop_gradient(v)) for v in outcome[:2])
-        z = times(widen.data, widen.coords[::-1], widen.shape[1], z)
-        outputs = tuple(read(z if is_dual else x) for is_dual, read in self._outputs)
-        if self._logarithms:
-            largest = np.log(jnp.finfo(dtype).max) / 2  # keeps a failed member finite
-            outputs = self._logarithms.undone(
-                [jnp.where(solved, v, v.clip(max=largest)) for v in outputs]
-            )
-        if mode == "call":
-            outputs = tuple(jnp.where(solved, v, jnp.nan) for v in outputs)
-        return outputs, LayerInfo(status, outcome.differentiable & valid, outcome.iterations)
-
-    def _solve_all(
-        self, arrays: Sequence[Array], options: _options.Options, mode: str
-    ) -> tuple[tuple[Array, ...], LayerInfo]:
-        one = functools.partial(self._solve_one, options, mode)
-        pairs = zip(arrays, self._parameters, strict=True)
-        axes = [0 if x.ndim > len(shape) else None for x, (_, shape) in pairs]
+        values, options = self._checked(arrays), _options.frozen(self._options, solver_args or {})
         with jax.numpy_dtype_promotion("standard"):
-            return jax.vmap(one, axes)(*arrays) if 0 in axes else one(*arrays)
+            kinds = (
+                np.finfo(t).dtype if (t := jax.typeof(x).dtype).kind == "c" else x for x in values
+            )
+            dtype = jnp.promote_types(jnp.result_type(float, *kinds), np.float32)
+            rounding = max(rounding_of(values), float(np.finfo(dtype).eps))
+        x64 = dict(options).get("precision") != "float32"
+        if not x64:
+            values = [
+                x.astype(_SINGLE[x.dtype.kind]) if x.dtype.itemsize > 4 else x for x in values
+            ]
+        if not values:  # the primitive needs an operand
+            values = [jnp.zeros(0, dtype if x64 else np.float32)]
+        shapes = [shape for _, shape in self._parameters] or [(0,)]
+        members = [
+            jax.ShapeDtypeStruct(shape, x.dtype) for x, shape in zip(values, shapes, strict=True)
+        ]
+        posed = self._posed(
+            tuple(members), x64, options, watches, dtype if x64 else np.dtype(np.float32), rounding
+        )
+        are_batched = [x.ndim > like.ndim for x, like in zip(values, members, strict=True)]
+        operands = [x if own else x[None] for x, own in zip(values, are_batched, strict=True)]
+        results = call(LayerSolve(posed, marks_failures), *operands)
+        *outputs, status, flag, iterations = results if any(are_batched) else _first(results)
+        if not x64:
+            outputs = [x.astype(np.promote_types(x.dtype, dtype)) for x in outputs]
+        return tuple(outputs), LayerInfo(status, flag, iterations)
 
     def _checked(self, arrays: Sequence[Any]) -> list[Array]:
         refuse_if_forked()
@@ -203,8 +183,7 @@ class CvxpyLayer:
         self, *arrays: Any, solver_args: dict[str, Any] | None = None
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         """Like `with_status`, with a record of `status`, `differentiable` and `iterations`."""
-        options = _options.frozen(self._options, solver_args or {})
-        return self._solve(self._checked(arrays), (options, "info"))
+        return self._solve(arrays, solver_args, watches=True)
 
     def with_status(
         self, *arrays: Any, solver_args: dict[str, Any] | None = None
@@ -213,8 +192,7 @@ class CvxpyLayer:
 
         A failed member raises nothing. Its outputs are finite, and its gradient is zero.
         """
-        options = _options.frozen(self._options, solver_args or {})
-        outputs, info = self._solve(self._checked(arrays), (options, "status"))
+        outputs, info = self._solve(arrays, solver_args)
         return outputs, info.status
 
     def __call__(
@@ -228,8 +206,7 @@ class CvxpyLayer:
             cvxpy.SolverError: A member is neither optimal nor inaccurate. Where that cannot be
                 known, as under `jit`, the member's outputs are NaN instead.
         """
-        options = _options.frozen(self._options, solver_args or {})
-        outputs, info = self._solve(self._checked(arrays), (options, "call"))
+        outputs, info = self._solve(arrays, solver_args, marks_failures=True)
         if (status := concrete(info.status)) is not None:
             _refuse_failures(status)
         return outputs

@@ -13,7 +13,7 @@ import scipy.sparse
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jax import Array
 
-from jaxsdp._driver.status import Status
+from jaxsdp._problem.status import Status
 from jaxsdp.cvxpy._program import parameter_vector
 from jaxsdp.cvxpy._solve import Outcome
 from jaxsdp.cvxpy._solver import JaxSDP

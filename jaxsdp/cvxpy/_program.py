@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._model.structure import Frozen
-from jaxsdp.cvxpy._cones import Cone, hermitian_basis
+from jaxsdp._problem.sparse import Frozen
+from jaxsdp.cvxpy._cones import ConeStack, hermitian_basis
 
 FAR = 2
 WIDE_GAP = 1e4
@@ -25,7 +25,7 @@ class Pattern:
 
     variables: int
     zeros: int
-    cones: tuple[Cone, ...]
+    cones: tuple[ConeStack, ...]
     A: Frozen  # row, column, and whether the value is free of parameters
     offsets: Frozen  # for each row, whether b is zero, ordinary or far larger than other rows' b
     P: Frozen  # row, column
@@ -143,10 +143,10 @@ class ConeProgram:
         # With no cone at all, the row 0 <= 1 gives the solver a block.
         filler = int(not len(finite) and count == first)
         parts = [every[: dims.zero], scipy.sparse.csr_array((filler, rows.shape[0])), every[finite]]
-        cones = [Cone("nonnegative", len(finite) + filler)] if len(finite) + filler else []
+        cones = [ConeStack("nonnegative", len(finite) + filler)] if len(finite) + filler else []
         for (kind, order), own in sorted(_like_cones(dims, rows, first).items()):
             alpha = tuple(map(float, dims.p3d)) if kind == "power" else ()
-            cones.append(Cone(kind, order, len(own), alpha))
+            cones.append(ConeStack(kind, order, len(own), alpha))
             parts.append(every[np.concatenate(own)])
             if kind == "hermitian":
                 copies = scipy.sparse.eye_array(len(own))

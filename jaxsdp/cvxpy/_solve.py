@@ -1,4 +1,4 @@
-"""Solve a cone program in the form that costs least."""
+"""Pose a cone program in the form that costs least, and read its outcome."""
 
 from __future__ import annotations
 
@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._api.origin import Origin
-from jaxsdp._api.plan import plan, structure_of
-from jaxsdp._api.precision import SINGLE
-from jaxsdp._api.problem import Problem
-from jaxsdp._driver.report import Table
-from jaxsdp._driver.status import INACCURATE_TOL, Status
+from jaxsdp._api.plan import Plan, structure_of
+from jaxsdp._api.run import plan
 from jaxsdp._model.coupling import newton_plan
-from jaxsdp._runtime.primitive import call
+from jaxsdp._model.precision import SINGLE
+from jaxsdp._model.real_form import namespace
+from jaxsdp._problem.problem import Problem
+from jaxsdp._problem.solution import Solution
+from jaxsdp._problem.status import INACCURATE_TOL, Status
+from jaxsdp._runtime.compiler import compiling
 from jaxsdp._runtime.target import own_settings
+from jaxsdp._verify.report import Table
 from jaxsdp.cvxpy._forms import HARMLESS, Dual, Form, Primal, times
 from jaxsdp.cvxpy._options import Options
 from jaxsdp.cvxpy._program import Pattern, Values
@@ -81,21 +83,21 @@ def _regraded(
     pattern: Pattern, v: Values, x: Array, z: Array, status: Array, errors: Array
 ) -> Array:
     """A stall is only inaccurate if the residuals are the rounding of a huge solution's terms."""
-    (row, column, _), A = pattern.A.arrays, jnp.abs(v.A)
-    terms = times(A, (row, column), len(z), jnp.abs(x)), times(A, (column, row), len(x), jnp.abs(z))
+    (row, column, _), A, xp = pattern.A.arrays, abs(v.A), namespace(x, z, status)
+    terms = times(A, (row, column), len(z), abs(x)), times(A, (column, row), len(x), abs(z))
     ratios = [
-        t.max(initial=0) / (1 + jnp.abs(d).max(initial=0))
+        t.max(initial=0) / (1 + abs(d).max(initial=0))
         for t, d in zip(terms, (v.b, v.c[:-1]), strict=True)
     ]
-    rounding = _ROUNDINGS * np.finfo(float).eps * jnp.stack(ratios)
-    explained = (errors[:2] <= jnp.maximum(rounding, INACCURATE_TOL)).all()
+    rounding = _ROUNDINGS * np.finfo(float).eps * xp.stack(ratios)
+    explained = (errors[:2] <= xp.maximum(rounding, INACCURATE_TOL)).all()
     explained &= (errors[:2].max() > INACCURATE_TOL) & (errors[2] <= HARMLESS)
-    return jnp.where((status == Status.STALLED) & explained, jnp.int32(Status.INACCURATE), status)
+    return xp.where((status == Status.STALLED) & explained, np.int32(Status.INACCURATE), status)
 
 
 def _watching(form: Form, v: Values, problem: Problem, watch: Watch) -> dict[str, Any]:
     """The fields of an `Origin` that say the same of the form's problem."""
-    v, dtype, change = jax.lax.stop_gradient(v), v.b.dtype, None
+    v, dtype, change = jax.lax.stop_gradient(Values(*map(jnp.asarray, v))), v.b.dtype, None
     if not form.is_iterative:
         change = jax.jvp(lambda v: form.problem(v)[0], (v,), (watch.change,))[1]
 
@@ -103,36 +105,33 @@ def _watching(form: Form, v: Values, problem: Problem, watch: Watch) -> dict[str
         x, z = form.read(v, X, y, u, is_ray=False)
         return x @ watch.x + z @ watch.z
 
-    sizes = len(problem.b), len(problem.free[0])
+    sizes = len(problem.b), len(problem.free[0]) if problem.free else 0
     zeros = [jnp.zeros(shape, dtype) for shape in (*sizes, *form.shapes)]
     return {"watched": jax.grad(function, (0, 1, 2))(zeros[2:], *zeros[:2]), "change": change}
 
 
-def solve_cones(
+def planned(
     pattern: Pattern, v: Values, options: Options, watch: Watch | None = None, rounding: float = 0.0
-) -> Outcome:
+) -> Plan:
     """Without a `watch`, `differentiable` is false. `rounding` is that of the values' sources."""
     # The user's rules of promotion are for the user's own code.
     with jax.numpy_dtype_promotion("standard"):
-        form, own = form_of(pattern), dict(options)
-        problem, ties = form.problem(v)
+        with compiling():
+            form, own = form_of(pattern), dict(options)
+        problem, origin = form.problem(v)
         # CVXPY lets a constant matrix pass as semidefinite whatever type it was computed in.
-        origin = Origin(
-            returns_X=False,
-            is_dual=isinstance(form, Dual),
-            ties=ties,
-            rounding=rounding,
-            quadratic_rounding=SINGLE,
-        )
+        origin = origin._replace(returns_X=False, rounding=rounding, quadratic_rounding=SINGLE)
         origin = origin._replace(**_watching(form, v, problem, watch)) if watch else origin
         method, table = own.pop("method", "mehrotra"), Table() if own.pop("verbose", 0) else None
-        planned = plan(problem, method, table=table, origin=origin, **own)
-        solution, is_smooth = planned.solution(call(planned.function, *planned.operands))
-        is_ray = solution.status == Status.PRIMAL_INFEASIBLE
-        x, z = form.read(v, solution.X, solution.y, solution.u, is_ray)
-        status = form.status(v, solution, x)
-    value = v.c[-1] + x @ (v.c[:-1] + times(v.P, pattern.P.arrays, len(x), x) / 2)
-    errors = jnp.abs(solution.errors).reshape(3, 2).max(1)
-    errors = errors if isinstance(form, Primal) else errors[np.array([1, 0, 2], np.int32)]
-    status = _regraded(pattern, v, x, z, status, errors)
-    return Outcome(x, z, value, status, solution.iterations, is_smooth, errors)
+        return plan(problem, method, table=table, origin=origin, **own)
+
+
+def outcome_of(pattern: Pattern, v: Values, s: Solution, is_smooth: Any) -> Outcome:
+    form = form_of(pattern)
+    with jax.numpy_dtype_promotion("standard"):
+        x, z = form.read(v, s.X, s.y, s.u, s.status == Status.PRIMAL_INFEASIBLE)
+        s = form.graded(v, s, x)
+        value = v.c[-1] + x @ (v.c[:-1] + times(v.P, pattern.P.arrays, len(x), x) / 2)
+        errors = abs(s.errors).reshape(3, 2).max(1)
+        status = _regraded(pattern, v, x, z, s.status, errors)
+    return Outcome(x, z, value, status, s.iterations, is_smooth, errors)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import cvxpy.settings as names
 import jax
+import numpy as np
 from cvxpy.atoms import QuadForm, quad_over_lin
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
@@ -15,14 +16,14 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxsdp._driver.status import Status, is_solved
+from jaxsdp._problem.status import Status, is_solved
 from jaxsdp._runtime.compiler import solving_time
 from jaxsdp._runtime.fork import refuse_if_forked
-from jaxsdp._runtime.wrapper import Wrapper
+from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy import _data, _options
 from jaxsdp.cvxpy._domain import within_domain
 from jaxsdp.cvxpy._program import ConeProgram, Values
-from jaxsdp.cvxpy._solve import Outcome, solve_cones
+from jaxsdp.cvxpy._solve import Outcome, outcome_of, planned
 
 _NO_OPTIMUM = -1  # in place of a status: the dual is infeasible, and the model may be too
 _STATUSES = {
@@ -34,18 +35,24 @@ _STATUSES = {
     Status.ITERATION_LIMIT: names.USER_LIMIT,
 }
 _UNEXPANDED = AffAtom, QuadForm, quad_over_lin
-_solve = Wrapper(lambda v, static: solve_cones(static[0], Values(*v), static[1]), "JaxSDP")
+
+
+def _solve(program: ConeProgram, values: Values, options: _options.Options) -> Outcome:
+    plan = planned(program.pattern, values, options)
+    found = jax.device_get(plan.solution(call(plan.function, *plan.operands), on_host=True))
+    with np.errstate(all="ignore"):  # a failed solve's point may be huge
+        return outcome_of(program.pattern, values, *found)
 
 
 def _outcome(program: ConeProgram, values: Values, options: _options.Options) -> Outcome:
     """A ray only shows that the dual is infeasible. To be unbounded, the model needs a point."""
     with jax.enable_x64(True):
-        first = jax.device_get(_solve(list(values), (program.pattern, options)))
+        first = _solve(program, values, options)
         if first.status != Status.DUAL_INFEASIBLE:
             return first
         plain = tuple(option for option in options if option[0] != "mu")
         costless = values._replace(c=0 * values.c)
-        second = jax.device_get(_solve(list(costless), (program.pattern, plain)))
+        second = _solve(program, costless, plain)
     found = second if second.status == Status.PRIMAL_INFEASIBLE else first
     if found is first and not is_solved(second.status):
         found = found._replace(status=_NO_OPTIMUM)
@@ -146,12 +153,12 @@ class JaxSDP(ConicSolver):
             program = ConeProgram(source, theta)
             kept[self.name()] = source, program
         values, began = Values(*(matrix.tocsr() @ theta for matrix in program.maps)), solving_time()
+        if not all(np.isfinite(x).all() for x in values):
+            raise ValueError("The model's data hold a NaN or an infinity.")
         outcome = _outcome(program, values, options)
         seconds = solving_time() - began
         if outcome.status == Status.INVALID_INPUT:
-            raise ValueError(
-                "The model's data hold a NaN or an infinity, or its quadratic term is not convex."
-            )
+            raise ValueError("The model's quadratic term is not convex.")
         if outcome.status == Status.STALLED:
             raise SolverError(_stall_report(outcome))
         x = within_domain(outcome.x, data[names.A], data[names.B], data[self.DIMS])

@@ -1,1 +1,0 @@
-"""The loop: starting, stopping, restarts and history."""

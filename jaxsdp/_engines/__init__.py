@@ -1,0 +1,1 @@
+"""The algorithms. Each starts, advances, and shows its point or ray."""

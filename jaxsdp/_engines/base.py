@@ -1,0 +1,114 @@
+"""What the outer loop gives an engine, and what it asks of one. All is in scaled units."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array, lax
+
+from jaxsdp._cones.product import Product
+from jaxsdp._model.equilibrate import Scales
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._problem.solution import History
+from jaxsdp._runtime.target import count_of
+from jaxsdp._verify.errors import Gauge, Weights
+from jaxsdp._verify.report import Table
+
+
+class Job(NamedTuple):
+    """What stays the same throughout a solve."""
+
+    sdp: Sdp
+    gauge: Gauge
+    max_iter: int
+    is_warm: bool  # the user gave a start,
+    lacks_multipliers: bool  # which has no z and no u
+    table: Table | None
+
+
+class Goal(NamedTuple):
+    """What one attempt aims at."""
+
+    tol: Array
+    weights: Weights
+    scales: Scales  # in which a solution is expected to have size one
+    may_restart: Array  # it may end early, once it outgrows its start
+    proportional: Array  # its residuals fall no faster than its gap
+
+
+class Run(NamedTuple):
+    state: Any  # the engine's own. Each of its arrays ends in the lanes.
+    active: Array
+    iterations: Array  # over all attempts
+    history: History | None
+    latest: History | None = None  # a ring of rows, for the host to print
+
+
+class Budget(NamedTuple):
+    iterations: Any  # or None, to the attempt's end
+    spare: Any  # so many lanes may be left unfinished
+
+    def is_busy(self, run: Run) -> Array:
+        return count_of(run.active, run.iterations >= 0) > self.spare
+
+
+class Shown(NamedTuple):
+    """An attempt's best point. The verifier takes none of this on trust."""
+
+    point: Point
+    error: Array  # by the engine's own measure, which ends the attempt at `Goal.tol`
+    ratios: Any = None  # see `rays.ratios`. Where one is finite, the point is meant as a ray.
+    outgrown: Any = False  # see `Findings`
+    drifted: Any = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine(abc.ABC):
+    """Instances are hashable: they key the compilation cache."""
+
+    depends_on_start: ClassVar[bool] = False  # so `restart` may be asked to begin elsewhere
+
+    @abc.abstractmethod
+    def start(self, job: Job, initial: Point | None) -> Any:
+        """The state before the first iteration."""
+
+    @abc.abstractmethod
+    def iterate(self, job: Job, run: Run, goal: Goal, budget: Budget) -> Run:
+        """One iteration. Lanes that end become inactive, and must go on showing the same point."""
+
+    @abc.abstractmethod
+    def show(self, job: Job, state: Any) -> Shown: ...
+
+    def advance(self, job: Job, run: Run, goal: Goal, budget: Budget) -> Run:
+        def goes_on(carry: tuple[Run, Any]) -> Array:
+            return budget.is_busy(carry[0]) & (carry[1] is None or carry[1] > 0)
+
+        def counted(carry: tuple[Run, Any]) -> tuple[Run, Any]:
+            run, left = self.iterate(job, carry[0], goal, budget), carry[1]
+            active = run.active & (run.iterations < job.max_iter)
+            run = run._replace(active=active, iterations=run.iterations + active)
+            return run, None if left is None else left - 1
+
+        return lax.while_loop(goes_on, counted, (run, budget.iterations))[0]
+
+    def restart(self, job: Job, state: Any, goal: Goal, goes_on: Array, large: Array) -> Any:
+        """The state for a new goal: at the best point where it `goes_on`, and else at a start."""
+        return state
+
+    def current(self, job: Job, state: Any) -> Point:
+        """The latest point, which a `Stepper` shows."""
+        return self.show(job, state).point
+
+    def iteration_limit(self, degree: int, is_warm: bool) -> int:
+        return 200
+
+    def suited_to(self, cone: Product, is_quadratic: bool) -> Engine:
+        """The form of this engine for such a problem. Raises a ValueError if there is none."""
+        return self
+
+    @property
+    def orders_weights(self) -> bool:
+        """See `Structure`."""
+        return True

@@ -1,0 +1,1 @@
+"""The interior-point engine, whose steps come from a `Method`."""

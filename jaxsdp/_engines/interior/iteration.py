@@ -1,0 +1,232 @@
+"""One iteration: move, factor, judge, and ask the method for the next step."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsdp._cones.product import Product
+from jaxsdp._engines.base import Budget, Engine, Goal, Job, Run, Shown
+from jaxsdp._engines.interior import start
+from jaxsdp._engines.interior.growth import Growth
+from jaxsdp._engines.interior.method import Iterate, Method, Step
+from jaxsdp._engines.interior.progress import Progress
+from jaxsdp._linalg.blocks import select, select_once
+from jaxsdp._linalg.dense import norm
+from jaxsdp._model.equilibrate import rescaled
+from jaxsdp._model.sdp import Point
+from jaxsdp._newton.schur import least_shift
+from jaxsdp._problem.status import INACCURATE_TOL
+from jaxsdp._runtime.target import zeros_like_result
+from jaxsdp._verify import rays, report
+from jaxsdp._verify.errors import Figures, figures, relative_errors, worst
+
+_BACKTRACK = 0.8
+_MAX_BACKTRACKS = 11
+
+
+class BestIterate(NamedTuple):
+    """An attempt's best iterate: as a ray if `ratios` are finite, and otherwise as a solution."""
+
+    point: Point
+    score: Array
+    ratios: Array  # (2, lanes): of (y, S) and of (X, u)
+
+    @property
+    def is_ray(self) -> Array:
+        return jnp.isfinite(self.ratios).any(0)
+
+
+class Attempt(NamedTuple):
+    point: Point
+    step: Step  # not yet taken
+    progress: Progress
+    growth: Growth
+    best: BestIterate
+
+
+class _Trial(NamedTuple):
+    point: Point
+    factors: Any
+    shares: Array  # (2, lanes): of the primal and the dual step
+    failed: Array
+    tries: Array
+
+
+def _advance(cone: Product, point: Point, step: Step, active: Array) -> _Trial:
+    """Take the step, shortened until X and S are both inside the cone."""
+    moving = active & (step.primal + step.dual > 0)
+
+    def shortened(t: _Trial) -> _Trial:
+        moved = point.moved(step.direction, t.shares[0] * step.primal, t.shares[1] * step.dual)
+        factors = cone.factor(moved.X, moved.S)
+        failed = ~cone.inside(factors)
+        # The embedding needs one step length for both sides.
+        shorten = failed | (failed.any(0) & (step.direction.tau != 0))
+        shares = jnp.where(shorten, _BACKTRACK ** (1 + t.tries // 2) * t.shares, t.shares)
+        return _Trial(moved, factors, shares, failed.any(0), t.tries + 1)
+
+    def unfinished(t: _Trial) -> Array:
+        return (t.tries == 0) | ((t.failed & moving).any() & (t.tries < _MAX_BACKTRACKS))
+
+    blank = zeros_like_result(cone.factor, point.X, point.S)
+    first = _Trial(point, blank, jnp.ones((2, len(active)), point.y.dtype), active, jnp.int32(0))
+    return lax.while_loop(unfinished, shortened, first)
+
+
+def _improved(
+    best: BestIterate, now: BestIterate, sound: Array, solved: Array, embeds: bool
+) -> tuple[BestIterate, Array]:
+    """The better iterate, and whether a ray has become as good as it will get."""
+    firm, exact = rays.limits(now.score)
+    old = best.ratios.min(0)
+    score = jnp.where(best.is_ray, jnp.inf, best.score)
+    is_far = (jnp.minimum(score, now.score) > INACCURATE_TOL) & embeds
+    counts = jnp.where(is_far, rays.fallback_limit(old), firm)
+    ratios = jnp.where((now.ratios <= counts) & ~solved, now.ratios, jnp.inf)
+    new = ratios.min(0)
+    better = sound & (solved | (new < old) | ((old > counts) & (now.score < score)))
+    settled = (new <= exact) | ((old <= firm) & (2 * new > old))
+    return select_once(better, now._replace(ratios=ratios), best), settled
+
+
+def _attempt(job: Job, method: Method, point: Point) -> Attempt:
+    zero = jnp.zeros_like(point.tau)
+    memory = method.blank_memory(job.sdp)
+    step = Step(jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory)
+    best = BestIterate(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
+    return Attempt(point, step, Progress.none(zero), Growth.since(point, job.sdp.cone), best)
+
+
+def _reported(job: Job, run: Run, now: Figures, sound: Array, taken: Array) -> Run:
+    history, latest, index = run.history, run.latest, run.iterations
+    if not (history or latest or job.table):
+        return run
+    row = report.row(job.gauge, now, taken, jnp.where(run.active, run.state.step.measure, jnp.nan))
+    if job.table:
+        job.table.show(row, index, sound)
+    return run._replace(
+        history=history and report.stored(history, row, index, sound),
+        latest=latest and report.stored(latest, row, index % len(latest.value), sound),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class InteriorPoint(Engine):
+    method: Method
+    depends_on_start: ClassVar[bool] = True
+
+    def start(self, job: Job, initial: Point | None) -> Attempt:
+        if initial is None:
+            return _attempt(job, self.method, start.cold(job.sdp))
+        initial = start.completed(job.sdp, initial) if job.lacks_multipliers else initial
+        return _attempt(job, self.method, start.warm(job.sdp, initial))
+
+    def restart(
+        self, job: Job, state: Attempt, goal: Goal, goes_on: Array, large: Array
+    ) -> Attempt:
+        anew = goal.scales.restore(job.sdp.cone, start.cold(rescaled(job.sdp, goal.scales), large))
+        return _attempt(job, self.method, select(goes_on, state.best.point, anew))
+
+    def show(self, job: Job, state: Attempt) -> Shown:
+        return Shown(*state.best, state.growth.outgrown, state.growth.drifted)
+
+    def current(self, job: Job, state: Attempt) -> Point:
+        return state.point
+
+    def iterate(self, job: Job, run: Run, goal: Goal, budget: Budget) -> Run:
+        sdp, last = job.sdp, run.state.step
+        # Move.
+        trial = _advance(sdp.cone, run.state.point, last, run.active)
+        point, sound = trial.point, run.active & ~trial.failed
+        taken = trial.shares * jnp.stack([last.primal, last.dual])
+        # Judge.
+        now = figures(sdp, point, sdp.residuals(point))
+        errors = relative_errors(now, goal.weights)
+        attempt = run.state._replace(point=point)
+        attempt, ended = self._judged(job, attempt, goal, now, errors, sound, taken)
+        run = run._replace(state=attempt, active=sound & ~ended & (run.iterations < job.max_iter))
+        # Plan the next step.
+        iterate = self._iterate(job, run, goal, now, errors, trial.factors)
+        step = lax.cond(
+            budget.is_busy(run),
+            lambda: self.method.step(iterate, last.memory),
+            lambda: jax.tree.map(jnp.zeros_like, last),
+        )
+        # A lane that has ended remembers how, whatever the others go on to do.
+        memory = select(run.active, step.memory, last.memory)
+        step = step.evened(goal.proportional)._replace(memory=memory)
+        active = run.active & jnp.logical_not(self.method.has_finished(memory))
+        run = run._replace(state=attempt._replace(step=step), active=active)
+        return _reported(job, run, now, sound, taken)
+
+    def _judged(
+        self,
+        job: Job,
+        attempt: Attempt,
+        goal: Goal,
+        now: Figures,
+        errors: Array,
+        sound: Array,
+        taken: Array,
+    ) -> tuple[Attempt, Array]:
+        """Keep the best iterate, and tell the lanes that are solved, infeasible or stuck."""
+        sdp, point, score = job.sdp, attempt.point, worst(errors)
+        solved = sound & (score <= goal.tol)
+        ratios = rays.ratios(sdp, point, now, goal.scales, job.gauge.rounding)
+        latest = BestIterate(point, score, ratios)
+        best, proven = _improved(attempt.best, latest, sound, solved, self.method.embeds)
+        patience = min(self.method.patience(sdp.cone.degree, job.is_warm), 10**8)
+        progress, stuck = attempt.progress.judged(
+            score, errors, now.gap, ratios, goal.tol, patience
+        )
+        stuck |= goal.proportional & (progress.idle >= patience)  # it helps at once, or not at all
+        growth = attempt.growth
+        if not self.method.embeds:
+            watched = goal.may_restart & sound & ~solved & ~best.is_ray
+            proportional = goal.proportional & (sdp.mu is None or sdp.mu.max(0) <= 0)
+            growth = growth.judged(taken, point, now.gap, sdp.cone, watched, proportional)
+        ended = solved | proven | stuck | growth.outgrown | ~jnp.isfinite(score)
+        return attempt._replace(progress=progress, growth=growth, best=best), ended
+
+    def _iterate(
+        self, job: Job, run: Run, goal: Goal, now: Figures, errors: Array, factors: Any
+    ) -> Iterate:
+        """What the method sees. Its Newton solves must spoil neither the rows nor the value."""
+        attempt, p, weights = run.state, run.state.point, jnp.maximum(goal.weights.rows, 1)
+        size = goal.weights.unit + jnp.abs(now.values).sum(0)
+        wanted = jnp.maximum(goal.tol, 1e-3 * jnp.minimum(jnp.abs(errors).max(0), 1e-2))
+        accuracy = 0.05 * wanted * p.tau / (1 + norm(p.y / weights) / (p.tau * size))
+        # No inner loop waits for a finished lane.
+        accuracy = jnp.where(run.active, accuracy, jnp.inf)
+        shift = jnp.where(run.active, attempt.step.shift, 1)
+        residuals = now.residuals if self.method.embeds else attempt.growth.to_remove(now.residuals)
+        return Iterate(
+            job.sdp,
+            p,
+            residuals,
+            factors,
+            now.gap,
+            shift,
+            goal.tol,
+            accuracy,
+            weights,
+            goal.scales,
+            job.is_warm,
+        )
+
+    def iteration_limit(self, degree: int, is_warm: bool) -> int:
+        return self.method.iteration_limit(degree, is_warm)
+
+    def suited_to(self, cone: Product, is_quadratic: bool) -> Engine:
+        if is_quadratic:
+            self.method.check_quadratic()
+        return InteriorPoint(self.method.suited_to(cone))
+
+    @property
+    def orders_weights(self) -> bool:
+        return not self.method.embeds

@@ -1,0 +1,90 @@
+"""Starting points, in scaled units."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._model.added import slacks
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._newton.schur import factor_schur, least_shift
+
+_RIDGE = 1e-14
+_EVENNESS = 1e-4  # the weight of even products, beside the dual equation
+
+
+def cold(sdp: Sdp, large: Array | bool = False) -> Point:
+    """A point on the central path of the embedding, large enough to dominate most solutions.
+
+    Without a strictly feasible X the dual optimum may lie at infinity, and the accuracy that can
+    be reached grows with the dual start. So a second attempt starts from a far `large` one.
+    """
+    identity, one = sdp.identity, jnp.ones_like(sdp.b[0])
+    n = sdp.cone.rank
+    primal, dual = one * max(n * min(n / 50, 1), 3), jnp.maximum(sdp.C.norm(), math.sqrt(n))
+    digits = jnp.finfo(one.dtype).precision
+    primal = primal * jnp.where(large, 10 ** (digits / 7.5), 1)
+    dual = dual * jnp.where(large, 10 ** (digits / 3), min(max(n / 10, 1) ** 2, 100))
+    if sdp.mu is not None:
+        growth = jnp.maximum(sdp.mu.max(0) / (primal * dual), 1) ** 0.5
+        primal, dual = primal * growth, dual * growth
+    y, u = jnp.zeros_like(sdp.b), jnp.zeros_like(sdp.c)
+    return Point(identity * primal, y, identity * dual, u, one, primal * dual)
+
+
+def _restricted(sdp: Sdp, rows: Any) -> Sdp:
+    row_mask = rows if sdp.row_mask is None else rows & sdp.row_mask
+    return dataclasses.replace(sdp, row_mask=jnp.broadcast_to(row_mask, sdp.b.shape))
+
+
+def _free_variables(sdp: Sdp, given: Point) -> Array:
+    """The u that fits the equations best."""
+    P = None if sdp.P is None else sdp.P.entrywise(jnp.zeros_like)
+    equations = dataclasses.replace(_restricted(sdp, ~sdp.layout.structure.is_bound), P=P)
+    M = sdp.cone.unit_frame(sdp.C).schur(sdp.A, None)
+    schur = factor_schur(equations, M, least_shift(given.tau), _RIDGE)
+    return schur.solve(equations, sdp.b - sdp.A.apply(given.X), jnp.zeros_like(sdp.c))[1]
+
+
+def _bound_multipliers(sdp: Sdp, given: Point) -> Point:
+    """The z that fit the dual equation best. Where many do, those with the most even products."""
+    marks = sdp.layout.per_piece(lambda group: 1.0 * group.slack)
+    bounds = _restricted(sdp, sdp.layout.structure.is_bound)
+    slack, others = slacks(sdp, given), -marks + 1
+    mean = given.X.inner(given.S) / (sdp.cone.degree - sdp.layout.structure.inequalities)
+    roots = (sdp.cone.diagonal(slack) * _EVENNESS + others).map(jnp.sqrt)
+    M = sdp.cone.unit_frame(sdp.C).scaled(roots).schur(sdp.A, None)
+    schur = factor_schur(bounds, M, least_shift(mean), _RIDGE)
+    misfit = sdp.residuals(given).dual * others - slack * (_EVENNESS**2 * mean)
+    z = jnp.maximum(-schur.solve(bounds, sdp.A.apply(misfit), 0 * sdp.c)[0], 0)
+    return given._replace(y=given.y - z, S=given.S + sdp.A.adjoint(z) * marks)
+
+
+def completed(sdp: Sdp, given: Point) -> Point:
+    """A point (X, y, S), with the free variables and the inequalities' multipliers that fit it."""
+    if sdp.has_free:
+        given = given._replace(u=_free_variables(sdp, given))
+    return _bound_multipliers(sdp, given) if sdp.layout.structure.inequalities else given
+
+
+def warm(sdp: Sdp, given: Point) -> Point:
+    """Back away from the boundary, as far as the new data have made the given point infeasible.
+
+    A strictly feasible point stays where it is.
+    """
+    given = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), given)
+    given = given._replace(y=sdp.masked(given.y))
+    if sdp.layout.structure.inequalities:
+        given = given._replace(X=given.X + slacks(sdp, given))
+    if sdp.idle is not None:  # what was lent a cost sits on the central path
+        idle, order = sdp.identity * sdp.idle, sdp.cone.degree
+        mean = jnp.abs(given.X.inner(given.S)) / (order - idle.sum())
+        given = given._replace(X=given.X + idle * mean, S=given.S + idle)
+    distance = sdp.residuals(given).norm()
+    mu = 0.1 * distance + 10 * jnp.finfo(distance.dtype).eps
+    lift = sdp.cone.inward(given.X, given.S, mu)
+    X, S = given.X + lift, given.S + lift
+    return given._replace(X=X, S=S, kappa=X.inner(S) / sdp.cone.degree)

@@ -1,0 +1,1 @@
+"""The one outer loop, its stages, and the derivative of its answer."""

@@ -1,0 +1,131 @@
+"""The one outer loop. Python runs it outside `jit`, and `lax.while_loop` inside.
+
+A solve is a few attempts, and nearly always one. In each, an engine advances towards a goal. What
+it shows is reviewed, finished if that is wanted, and recorded. The next attempt may go on from that
+point, or start again on another scale. What an engine leaves undecided is handed to the next.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsdp._engines.base import Budget, Run
+from jaxsdp._linalg.blocks import select
+from jaxsdp._loop import derivative
+from jaxsdp._loop.results import Results
+from jaxsdp._loop.stages import RING, SolveStages, State
+from jaxsdp._loop.task import Task
+from jaxsdp._runtime.compiler import solving_time
+from jaxsdp._runtime.flow import Flow
+from jaxsdp._runtime.function import batch_size
+from jaxsdp._verify.verdict import Record
+
+# Seconds between two returns to Python. Each call maps its working memory afresh, which can cost
+# half an iteration. Ctrl-C ends the wait at once, but the call runs on to its end.
+_SLICE, _PRINTED_SLICE = 3.0, 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """Of one engine. Beside the state it carries a `factor` for the derivative, or None."""
+
+    flow: Flow
+    stages: SolveStages
+    task: Task
+    differentiates: bool = False
+    spare: Any = 0  # see `Budget`
+
+    def to_the_end(self, state: State, factor: Any) -> tuple[State, Any]:
+        def goes_on(carry: tuple[State, Any]) -> Any:
+            run = carry[0].run
+            known = Run(None, self.flow.read(run.active), self.flow.read(run.iterations), None)
+            return Budget(None, self.spare).is_busy(known)
+
+        def attempt(carry: tuple[State, Any]) -> tuple[State, Any]:
+            return self._concluded(carry[0]._replace(run=self._advanced(carry[0])), carry[1])
+
+        return self.flow.loop(goes_on, attempt, (state, factor))
+
+    def one_iteration(self, state: State) -> State:
+        """With a budget of one, until each lane has counted one more iteration or is done."""
+        counted = state.run.iterations
+
+        def is_due(s: State) -> Array:
+            return s.run.active & (s.run.iterations <= counted)
+
+        def attempt(s: State) -> State:
+            run = self.stages.advance(s.run, s.goal, Budget(1, 0))[0]
+            s = s._replace(run=select(is_due(s), run, s.run))
+            return self.flow.when(s.pending & ~s.run.active, lambda: self._concluded(s, None)[0], s)
+
+        return self.flow.loop(lambda s: is_due(s).any(), attempt, state)
+
+    def _advanced(self, state: State) -> Run:
+        """Where there is a clock, in slices. They have no effect on the iterates."""
+        run, table, read = state.run, self.task.table, self.flow.read
+        if self.flow.is_traced:
+            return self.stages.advance(run, state.goal, Budget(None, self.spare))[0]
+        seconds, most = (_PRINTED_SLICE, RING - 1) if table else (_SLICE, 10**6)
+        pace, is_busy = 1 / max(run.active.size * self.task.workload.iteration_time, 1e-4), True
+        while is_busy:
+            first, began, count = (
+                run.iterations,
+                solving_time(),
+                max(min(int(seconds * pace), most), 1),
+            )
+            budget = Budget(np.int32(count), self.spare)
+            run, goes_on, latest = self.stages.advance(run, state.goal, budget, logs=bool(table))
+            is_busy, pace = read(goes_on).item(), count / max(solving_time() - began, 1e-6)
+            if table and latest:
+                rows = np.array(list(map(read, latest)))[..., 0]
+                table.print_ring(rows, read(first).item(), read(run.iterations).item() - is_busy)
+        return run
+
+    def _concluded(self, state: State, factor: Any) -> tuple[State, Any]:
+        """With the attempts that have ended on record, and the next ones begun."""
+        stages, when, polish = self.stages, self.flow.when, self.task.polish
+        review, outcome = stages.review(state, self.spare)
+        ray = when(review.is_ray, lambda: stages.test_ray(state, review), state.record.ray)
+        if polish or self.differentiates:  # by default, a solve is polished only for its derivative
+            scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
+            wanted = self.differentiates if self.flow.is_traced else np.bool_(self.differentiates)
+            outcome, factor = stages.finish(
+                state, review, scales, factor, wanted, moves=polish is not False
+            )
+        run, record = state.run._replace(active=review.goes_on), Record(outcome.best, ray)
+        done = state._replace(
+            run=run, pending=review.goes_on, record=record, abandoned=review.abandoned
+        )
+        resumed = when(outcome.is_amiss, lambda: stages.resume(done, review, outcome), done[:-2])
+        return State(*resumed, *done[-2:]), factor  # type: ignore[call-arg]
+
+
+def solved(
+    flow: Flow, task: Task, leaves: Sequence[Array], differentiates: bool, spare: Any
+) -> tuple[Results, Any]:
+    """The results, and the factor for their derivative."""
+    # Compiled apart, one finish serves calls with and without a derivative.
+    keeps = differentiates or (task.polish and not flow.is_traced)
+
+    def by_engine(index: int, earlier: Any = None) -> tuple[Results, Any]:
+        table = task.table if flow.is_traced else None  # the host does its own printing
+        own = dataclasses.replace(task, engines=task.engines[index : index + 1], table=table)
+        stages = flow.stages(SolveStages, own, leaves)
+        setup, state = stages.take_over(earlier[0]) if earlier else stages.begin()
+        stages, factor = stages.given(setup), None
+        if keeps:
+            factor = flow.zeros((batch_size(leaves), *derivative.factor_shape(task)), np.uint32)
+        state, factor = Loop(flow, stages, task, differentiates, spare).to_the_end(state, factor)
+        found = stages.results(state), factor
+        return stages.merge(earlier, found) if earlier else found
+
+    found = by_engine(0)
+    for index in range(1, len(task.engines)):
+        found = flow.when(found[0].undecided, functools.partial(by_engine, index, found), found)
+    return found

@@ -1,0 +1,54 @@
+"""A solve as a function of flat arrays, which the primitive can batch and differentiate."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsdp._loop.derivative import SolutionMap, factor_shape
+from jaxsdp._loop.outer import solved
+from jaxsdp._loop.task import SolveInfo, TaskFunction
+from jaxsdp._problem.solution import History
+from jaxsdp._runtime.flow import Flow
+from jaxsdp._runtime.function import Implicit, Spec, StagedFunction
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve(TaskFunction, StagedFunction):
+    """Returns the fields of PrimalDual, SolveInfo and History, then any residuals."""
+
+    differentiates: bool = False
+
+    @property
+    def outputs(self) -> Sequence[Spec]:
+        task, integer, flag = self.task, ((), np.dtype(np.int32)), ((), np.dtype(bool))
+        specs = [
+            *task.answer_specs,
+            *SolveInfo(integer, integer, ((6,), task.result_dtype), flag, flag),
+        ]
+        specs += [((task.history,), task.result_dtype)] * len(History._fields) * bool(task.history)
+        return specs + (
+            [flag, (factor_shape(task), np.dtype(np.uint32))] if self.differentiates else []
+        )
+
+    @property
+    def prints(self) -> bool:
+        return self.task.table is not None
+
+    @property
+    def family(self) -> Any:
+        return self.task
+
+    def run(self, flow: Flow, spare: Any, *leaves: Array) -> list[Array]:
+        found, factor = solved(flow, self.task, leaves, self.differentiates, spare)
+        return [*found.outputs, *[found.solved, factor] * self.differentiates, found.abandoned]
+
+    def is_differentiable(self, index: int) -> bool:
+        return index < self.task.operands.children()[0].num_leaves
+
+    def implicit(self) -> Implicit:
+        return Implicit(Solve(self.task, differentiates=True), SolutionMap(self.task))

@@ -1,0 +1,269 @@
+"""The stages of a solve by one engine, as pure functions of a chunk. `outer.py` has their order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._derivative.polish import Purpose
+from jaxsdp._derivative.verify import polished_and_verified
+from jaxsdp._engines.base import Budget, Goal, Job, Run, Shown
+from jaxsdp._linalg.blocks import select, select_once
+from jaxsdp._loop import derivative, results
+from jaxsdp._loop.prepare import Setup, packed_point, prepare
+from jaxsdp._loop.restarts import Findings, Next, Tried, next_attempt
+from jaxsdp._loop.results import Results
+from jaxsdp._loop.task import Task
+from jaxsdp._model.assembly import spread
+from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales, with_unit_data
+from jaxsdp._model.kernels import is_small
+from jaxsdp._problem.solution import History
+from jaxsdp._problem.status import INACCURATE_TOL, Status
+from jaxsdp._runtime.flow import Stages
+from jaxsdp._runtime.function import batch_size
+from jaxsdp._verify import report
+from jaxsdp._verify.errors import Figures, Gauge, Weights, figures, relative_errors, worst
+from jaxsdp._verify.review import Candidate, Ray, judged, normalised
+from jaxsdp._verify.sizes import Sizes
+from jaxsdp._verify.verdict import Record
+
+RING = 64  # rows of the table that one call of `advance` can hand to the host
+_TIGHTENING = 1e-3
+
+
+class State(NamedTuple):
+    run: Run
+    goal: Goal
+    pending: Array  # the attempt has yet to be reviewed
+    tests_ray: Array  # it began because the last one ended on a ray
+    tried: Tried
+    record: Record
+    abandoned: Array  # the others did not wait for this lane
+
+
+class Review(NamedTuple):
+    """Of the point that the engine shows, in the lanes whose attempt has `ended`."""
+
+    ended: Array
+    shown: Candidate
+    sizes: Sizes
+    figures: Figures
+    is_ray: Array
+    off_scale: Array
+    usable: Array  # it may be reported as solved, so it needs its derivative
+    misfit: Array  # and it must be rescaled for that
+    goes_on: Array  # the lanes that are only paused
+    abandoned: Array
+
+
+class Outcome(NamedTuple):
+    best: Candidate  # of all attempts
+    unresolved: Array
+    unpolished: Array
+    is_amiss: Array  # another attempt may be called for
+
+
+class SolveStages(Stages):
+    costly = ("advance", "finish")
+
+    def __init__(self, task: Task, leaves: Sequence[Array], known: Setup | None = None) -> None:
+        self.task, self.engine, self.operands = task, task.engines[0], task.read(leaves)
+        self.user, self.sdp, self.setup = prepare(task, self.operands, batch_size(leaves), known)
+        self.tol = spread(self.operands.tol, batch_size(leaves))
+        gauge = Gauge(self.user, self.sdp, self.setup.scales, task.rounding)
+        is_warm = self.operands.initial is not None
+        self.job = Job(self.sdp, gauge, task.max_iter, is_warm, task.lacks_multipliers, task.table)
+
+    def begin(self) -> tuple[Setup, State]:
+        sdp, valid, given, length = (
+            self.sdp,
+            self.setup.valid,
+            self.operands.initial,
+            self.task.history,
+        )
+        initial = given and self.setup.scales.apply(
+            sdp.cone, packed_point(sdp.layout, len(valid), *given)
+        )
+        history = report.blank_history(length, self.tol) if length else None
+        run = Run(
+            self.engine.start(self.job, initial), valid, jnp.zeros(len(valid), jnp.int32), history
+        )
+        like, no = Weights(sdp.b, sdp.C, sdp.c, self.tol), jnp.zeros_like(valid)
+        weights = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), self.job.gauge.both, like)
+        goal = Goal(self.tol, weights, unit_scales(sdp), valid & (given is None), no)
+        tried, record = (
+            Tried.nothing(valid, self.job.is_warm),
+            Record(Candidate.blank(sdp), Ray.blank(sdp)),
+        )
+        return self.setup, State(run, goal, valid, no, tried, record, no)
+
+    def take_over(self, earlier: Results) -> tuple[Setup, State]:
+        """Begin in the lanes that an earlier engine has left undecided."""
+        (setup, state), lanes = self.begin(), earlier.undecided
+        run = state.run._replace(active=lanes, iterations=earlier.info.iterations)
+        return setup, state._replace(run=run, pending=lanes)
+
+    def advance(
+        self, run: Run, goal: Goal, budget: Budget, logs: bool = False
+    ) -> tuple[Run, Array, History | None]:
+        """Also whether the attempt goes on, and if it `logs`, the latest rows of the table."""
+        latest = report.blank_history(RING, self.tol) if logs else None
+        run = self.engine.advance(self.job, run._replace(latest=latest), goal, budget)
+        return run._replace(latest=None), budget.is_busy(run), run.latest
+
+    def _shown(self, state: State) -> Shown:
+        shown = self.engine.show(self.job, state.run.state)
+        no_ray = jnp.stack([self.tol + jnp.inf] * 2)
+        return shown._replace(ratios=no_ray) if shown.ratios is None else shown
+
+    def _outcome(
+        self, state: State, review: Review, found: Candidate, unpolished: Array
+    ) -> tuple[Outcome, Array]:
+        """And where `found` is the best so far."""
+        tol, old = self.tol, state.record.solution
+        # A refined point knows more of the value than one that could not tell it from zero.
+        error = jnp.where(state.tried.has_refined & (found.score <= tol), found.score, found.error)
+        better = review.ended & (error <= jnp.maximum(old.error, tol))
+        best, reached = select_once(better, found, old), self._shown(state).error <= state.goal.tol
+        is_amiss = review.ended & (
+            ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
+        )
+        return Outcome(best, found.unresolved, unpolished, is_amiss), better
+
+    def review(self, state: State, spare: Any) -> tuple[Review, Outcome]:
+        sdp, run, shown = self.sdp, state.run, self._shown(state)
+        ended, point = state.pending & ~run.active, normalised(sdp, shown.point)
+        sizes = Sizes.at(sdp, point)
+        found, f = judged(self.job.gauge, sizes, point, self.tol, state.tried.has_refined)
+        found, is_ray = (
+            found._replace(point=point.formed()),
+            ended & jnp.isfinite(shown.ratios).any(0),
+        )
+        usable = ended & ~is_ray
+        usable &= jnp.minimum(shown.error, found.score) <= jnp.maximum(self.tol, INACCURATE_TOL)
+        off_scale = sizes.outgrows(sdp, point, state.goal.scales)
+        goes_on = run.active & Budget(None, spare).is_busy(run)
+        lanes = (
+            is_ray,
+            off_scale,
+            usable,
+            usable & off_scale,
+            goes_on,
+            state.abandoned | (run.active & ~goes_on),
+        )
+        review = Review(ended, found, sizes, f, *lanes)
+        return review, self._outcome(state, review, found, jnp.zeros_like(ended))[0]
+
+    def test_ray(self, state: State, review: Review) -> Ray:
+        point, ratios = review.shown.point, self._shown(state).ratios
+        ray = Ray.tested(self.sdp, point, state.goal.scales, ratios, state.tests_ray)
+        return select(review.is_ray, ray, state.record.ray)
+
+    def rescale(self, state: State, review: Review) -> Scales:
+        scales = review.sizes.scales(self.sdp, review.shown.point, jnp.zeros_like(review.ended), 1)
+        return select(review.misfit, scales, state.goal.scales)
+
+    def finish(
+        self,
+        state: State,
+        review: Review,
+        scales: Scales,
+        factor: Any,
+        differentiates: Any,
+        moves: bool,
+    ) -> tuple[Outcome, Any]:
+        """Polish the point if it `moves`. `factor` is what the derivative needs of the best one."""
+        sdp, found, usable = self.sdp, review.shown, review.usable
+        scales = with_unit_data(sdp, scales)
+        first = select(usable, scales.apply(sdp.cone, found.point), sdp.placeholder)
+        purpose = Purpose(moves, differentiates, self.task.returns_X)
+        polished, trust = polished_and_verified(rescaled(sdp, scales), first, usable, purpose)
+        if moves:
+            point = scales.restore(sdp.cone, polished.point)
+            rival, _ = judged(
+                self.job.gauge, review.sizes, point, self.tol, state.tried.has_refined
+            )
+            is_taken = usable & (
+                rival.error <= jnp.maximum(found.error, self.tol * polished.converged)
+            )
+            found = select_once(is_taken, rival._replace(trusted=jnp.stack(trust)), found)
+        outcome, better = self._outcome(state, review, found, usable & moves & ~polished.converged)
+        if factor is not None:
+            saved = scales.apply(sdp.cone, found.point), polished.linearisation, scales
+            words = derivative.as_words(*saved, self.setup.independent.filled(sdp))
+            factor = jnp.where(better[:, None, None], words, factor)
+        return outcome, factor
+
+    def _next(self, state: State, review: Review, outcome: Outcome) -> tuple[Array, Tried]:
+        shown, record, sizes, tol = self._shown(state), state.record, review.sizes, self.tol
+        residuals = relative_errors(review.figures, sizes.attainable(state.goal.weights, tol))[:2]
+        found = Findings(
+            reached=shown.error <= state.goal.tol,
+            outgrown=shown.outgrown,
+            drifted=shown.drifted,
+            error=record.solution.error,
+            termwise_error=record.solution.termwise_error,
+            unresolved=outcome.unresolved,
+            at_rounding=10 * worst(residuals) < shown.error,
+            unpolished=outcome.unpolished,
+            open_ray=review.is_ray,
+            off_scale=review.off_scale,
+            is_spread=sizes.is_spread,
+            has_shrunk=sizes.has_shrunk,
+            is_cheap=is_small(self.task.structure),
+        )
+        settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
+        lanes = outcome.is_amiss & ~settled & (state.run.iterations < self.task.max_iter)
+        chosen = next_attempt(found, state.tried, tol, lanes, self.engine.depends_on_start)
+        return chosen, state.tried.after(found, chosen)
+
+    def resume(self, state: State, review: Review, outcome: Outcome) -> tuple[Any, ...]:
+        """The leading fields of the state, with the next attempt begun where there is one."""
+        (chosen, tried), (run, old, *_), sdp = self._next(state, review, outcome), state, self.sdp
+        stops, refine, tighten, cold, large, least, rescale, proportional = (
+            chosen == x for x in Next
+        )
+        sizes, ray, goes_on = review.sizes, state.record.ray, refine | tighten
+        # If a ray is no proof, the solution is as much larger as the ray is accurate.
+        boost = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1)
+        scales = select(cold | proportional, unit_scales(sdp), old.scales)
+        scales = select(
+            refine | rescale | least, sizes.scales(sdp, review.shown.point, least, boost), scales
+        )
+        weights = select(
+            refine, sizes.tightened(old.weights, review.figures, self.tol), old.weights
+        )
+        weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
+        tol = jnp.where(tighten, _TIGHTENING * self._shown(state).error, self.tol)
+        may_restart = cold & (tried.counts[Next.LARGE] == 0)
+        goal = Goal(tol, weights, scales, may_restart, proportional | (goes_on & old.proportional))
+        fresh = self.engine.restart(self.job, run.state, goal, goes_on, large)
+        again = jnp.ones_like(stops)
+        begun = run._replace(state=fresh, active=again), goal, again, rescale & review.is_ray, tried
+        return select_once(stops, state[: len(begun)], begun)
+
+    def results(self, state: State, is_paused: bool = False) -> Results:
+        """If it `is_paused`, the active lanes show their iterate as it stands."""
+        sdp, run, (solution, ray) = self.sdp, state.run, state.record
+        status = state.record.status(
+            self.setup.valid, self.tol, run.iterations >= self.task.max_iter
+        )
+        best = results.Best.of(solution, ray, status, run.iterations)
+        if is_paused:
+            point = self.engine.current(self.job, run.state).formed()
+            errors = relative_errors(figures(sdp, point, sdp.residuals(point)), self.job.gauge.user)
+            status = jnp.full_like(status, Status.ITERATION_LIMIT)
+            now = results.Best(point, status, run.iterations - 1, errors, solution.trusted)
+            best = select(run.active, now, best)
+        tol = self.setup.independent.tolerance(self.tol, self.task.rounding)
+        best = results.in_users_units(self.user, self.setup.scales, best, tol, sdp.idle)
+        return results.written(
+            self.task, self.user, best, run.history, state.abandoned | run.active
+        )
+
+    def merge(self, earlier: tuple[Results, Any], own: tuple[Results, Any]) -> tuple[Results, Any]:
+        return results.better(earlier, own)

@@ -1,0 +1,101 @@
+"""What goes into a compiled solve, and what comes out."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._engines.base import Engine
+from jaxsdp._model.assembly import Inputs
+from jaxsdp._model.structure import Structure
+from jaxsdp._runtime.function import BatchFunction, Spec, Workload
+from jaxsdp._runtime.operand import Operand
+from jaxsdp._runtime.traced import Traced
+from jaxsdp._verify.report import Table
+
+
+class Operands(NamedTuple):
+    inputs: Inputs[Any]
+    tol: Any
+    initial: tuple[Any, Any, Any, Any] | None  # X, y, S, u
+    change: Inputs[Any] | None  # see `Sdp.change`
+    watched: tuple[Any, Any, Any] | None  # X, y, u: see `Sdp.watched`
+    balance: Any  # `equilibrate.balance`, if the rows were concrete
+
+
+class PrimalDual(NamedTuple):
+    """The outputs that have derivatives. X and S are flat."""
+
+    X: Any
+    y: Any
+    S: Any
+    u: Any
+    value: Any
+    dual_value: Any
+
+
+class SolveInfo(NamedTuple):
+    status: Any
+    iterations: Any
+    errors: Any
+    trusted: Any  # X has a derivative
+    watched: Any  # and so have the watched outputs
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """All that is static about a solve."""
+
+    structure: Structure
+    quadratic: Traced | None
+    operands: Any = dataclasses.field(repr=False)  # the tree structure of Operands
+    engines: tuple[Engine, ...]
+    max_iter: int
+    polish: bool | None
+    table: Table | None
+    history: int  # its length
+    lacks_multipliers: bool  # see `Job`
+    dtype: np.dtype  # of the arithmetic
+    result_dtype: np.dtype
+    rounding: float  # of the constraint data
+    quadratic_rounding: float
+    is_dual: bool  # the user's own equations are the columns of the free variables
+    returns_X: bool  # see `Purpose`
+    workload: Workload
+
+    @property
+    def is_rounded(self) -> bool:
+        return bool(self.rounding > np.finfo(np.float64).eps)
+
+    def read(self, leaves: Sequence[Array]) -> Operands:
+        """The operands in the working precision, with the batch axis last."""
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x.value(self.dtype), 0, -1),
+            self.operands.unflatten(leaves),
+            is_leaf=lambda x: isinstance(x, Operand),
+        )
+
+    def written(self, x: Array) -> Array:
+        x = jnp.moveaxis(x, -1, 0)
+        return x.astype(self.result_dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+    @property
+    def answer_specs(self) -> list[Spec]:
+        s = self.structure
+        shapes = PrimalDual((s.size,), (s.m,), (s.size,), (s.free,), (), ())
+        return [(shape, self.result_dtype) for shape in shapes]
+
+
+@dataclasses.dataclass(frozen=True)
+class TaskFunction(BatchFunction):
+    task: Task
+
+    @property
+    def workload(self) -> Workload:
+        return self.task.workload

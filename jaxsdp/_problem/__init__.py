@@ -1,0 +1,1 @@
+"""What a user gives and gets back, and the checks of it."""

@@ -1,0 +1,43 @@
+"""Refuse a problem that cannot fit in memory, before anything is allocated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from jaxsdp._runtime.limits import memory_bytes
+
+# Live copies, fitted to the peak memory of the SDPLIB benchmark.
+BLOCK_COPIES = 25
+_ROW_COPIES = 4
+
+
+def shortage(needs: Iterable[tuple[float, str]]) -> str | None:
+    """Why the needs, each in bytes with its cause, cannot be met; None if they can."""
+    needs = list(needs)
+    needed, available = sum(size for size, _ in needs), memory_bytes()
+    if needed <= available:
+        return None
+    return (
+        f"too large: this needs about {needed / 1e9:.3g} GB of memory, mostly for {max(needs)[1]}, "
+        f"and this process may use {available / 1e9:.3g} GB"
+    )
+
+
+def solver_needs(m: int, sizes: Iterable[int], dense_entries: int = 0) -> list[tuple[float, str]]:
+    """`sizes` are the blocks' orders, negative for vectors as in an SDPA file.
+
+    The Newton system is not counted, since it depends on the pattern.
+    """
+    sizes = list(sizes)
+    entries = [float(-n if n < 0 else n * n) for n in sizes]
+    biggest = abs(sizes[entries.index(max(entries))])
+    return [
+        (8 * BLOCK_COPIES * sum(entries), f"the blocks (the largest has order {biggest})"),
+        (8.0 * BLOCK_COPIES * m, f"{m} constraints"),
+        (8.0 * _ROW_COPIES * m * dense_entries, f"{m} dense constraint matrices"),
+    ]
+
+
+def refuse_if_too_large(needs: list[tuple[float, str]]) -> None:
+    if reason := shortage(needs):
+        raise ValueError(f"The problem is {reason}.")

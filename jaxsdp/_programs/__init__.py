@@ -1,1 +1,0 @@
-"""A solve and its derivative, as compiled functions of flat arrays."""

@@ -1,0 +1,1 @@
+"""Reductions: each poses a problem as another, and maps that one's answer back."""

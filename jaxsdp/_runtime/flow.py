@@ -1,0 +1,49 @@
+"""How the stages of a function follow each other, so that its control flow is written once.
+
+`Flow` traces them into one program. Its subclasses in `eager.py` compile each stage apart, and
+leave the loops and branches to Python.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+class Stages:
+    """Pure methods on one chunk. Their keywords are static, and all other arguments are arrays.
+
+    A subclass is made from a hashable value, the chunk's operands, and whatever it was `given`.
+    """
+
+    costly: ClassVar[tuple[str, ...]] = ()  # the methods that take most of the time
+
+    def given(self, *found: Any) -> Self:
+        """Pass on what a stage has found. In one program the object knows that already."""
+        return self
+
+
+class Flow:
+    is_traced = True
+
+    def stages(self, kind: Callable[..., T], static: Any, operands: Sequence[Array]) -> T:
+        return kind(static, operands)
+
+    def read(self, x: Array) -> Any:
+        """A stage's result, for the arithmetic of a condition."""
+        return x
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        return jnp.zeros(shape, dtype)
+
+    def loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(goes_on, body, state)
+
+    def when(self, lanes: Array, needed: Callable[[], T], otherwise: T) -> T:
+        """`needed()` if any lane needs it."""
+        return lax.cond(lanes.any(), needed, lambda: otherwise)

@@ -1,0 +1,79 @@
+"""The figures of each iteration: stored as a history, or printed."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsdp._problem.solution import History
+from jaxsdp._reduce import sides
+from jaxsdp._verify.errors import Figures, Gauge, relative_errors
+
+
+def row(gauge: Gauge, f: Figures, steps: Array, measure: Array) -> History:
+    value, dual_value = f.values / gauge.user.unit
+    primal, dual, difference, product = relative_errors(f, gauge.user)
+    gap, gap_error = (
+        f.gap / (gauge.user.unit * f.tau**2),
+        jnp.maximum(jnp.abs(difference), product),
+    )
+    return History(value, dual_value, gap, primal, dual, gap_error, steps[0], steps[1], measure)
+
+
+def blank_history(length: int, like: Array) -> History:
+    return History(*[jnp.full((length, len(like)), jnp.nan, like.dtype)] * len(History._fields))
+
+
+def stored(history: History, row: History, index: Array, active: Array) -> History:
+    where = jnp.where(active, index, len(history.value)), jnp.arange(len(index))
+    return jax.tree.map(lambda column, x: column.at[where].set(x, mode="drop"), history, row)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Prints one line per iteration. A file may have the sides `swapped`, and its own `sign`."""
+
+    swapped: bool = False
+    sign: int = 1
+
+    def as_in_the_file(self, row: History) -> History:
+        row = row._replace(value=self.sign * row.value, dual_value=self.sign * row.dual_value)
+        return sides.swapped_history(row) if self.swapped else row
+
+    def print_line(self, iteration: int, row: History) -> None:
+        row = self.as_in_the_file(row)
+        if iteration == 0:
+            print(
+                "iter          primal            dual  p error  d error  gap error  p step  d step"
+            )
+        print(
+            f"{iteration:4d} {row.value:15.8e} {row.dual_value:15.8e} {row.primal_error:8.1e} "
+            f"{row.dual_error:8.1e} {row.gap_error:10.1e} "
+            f"{row.primal_step:7.3f} {row.dual_step:7.3f}"
+            + "  restart"
+            * bool(iteration and row.primal_step == row.dual_step == 0),
+            flush=True,
+        )
+
+    def print_ring(self, rows: np.ndarray, first: int, last: int) -> None:
+        """Those iterations, of which k is in column k modulo their number, unless that is NaN."""
+        for iteration in range(first, last + 1):
+            if not np.isnan(row := rows[:, iteration % rows.shape[1]]).all():
+                self.print_line(iteration, History(*row))
+
+    def show(self, row: History, iterations: Array, active: Array) -> None:
+        """Print from inside the compiled loop."""
+        dtype = row.value.dtype
+
+        def receive(words: Array, iterations: Array, active: Array) -> None:
+            figures = np.ascontiguousarray(words).view(dtype).reshape(len(History._fields), -1)
+            for lane in np.flatnonzero(active):
+                self.print_line(int(np.asarray(iterations)[lane]), History(*figures[:, lane]))
+
+        # The callback runs outside the solver's float64 scope, so the figures travel as bits.
+        words = jax.lax.bitcast_convert_type(jnp.stack(row), jnp.uint32)
+        jax.debug.callback(receive, words, iterations, active)

@@ -1,0 +1,82 @@
+"""The one place that gives a status. Its last word is on the user's data, in the user's units."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._cones.distance import distances
+from jaxsdp._model.equilibrate import unit_scales
+from jaxsdp._model.sdp import Point, Sdp
+from jaxsdp._problem.status import INACCURATE_TOL, Status, is_ray, is_solved
+from jaxsdp._verify import rays
+from jaxsdp._verify.errors import data_sizes, dimacs_weights, residual_errors, worst
+from jaxsdp._verify.review import Candidate, Ray
+
+
+def _first(*cases: tuple[Status, Any], otherwise: Any) -> Array:
+    for status, lanes in reversed(cases):
+        otherwise = jnp.where(lanes, jnp.int32(status), otherwise)
+    return otherwise
+
+
+class Record(NamedTuple):
+    """The best of all attempts so far."""
+
+    solution: Candidate
+    ray: Ray
+
+    @property
+    def is_unrefuted(self) -> Array:
+        """A ray that holds termwise, and no likely solution to set against it."""
+        return self.ray.holds & ~(self.solution.termwise_error <= INACCURATE_TOL)
+
+    def status(self, valid: Array, tol: Array, exhausted: Array) -> Array:
+        infeasible, error = self.ray.is_proven | self.is_unrefuted, self.solution.error
+        return _first(
+            (Status.INVALID_INPUT, ~valid),
+            (Status.PRIMAL_INFEASIBLE, infeasible & self.ray.of_dual),
+            (Status.DUAL_INFEASIBLE, infeasible),
+            (Status.OPTIMAL, error <= tol),
+            (Status.ITERATION_LIMIT, exhausted),
+            (Status.INACCURATE, error <= INACCURATE_TOL),
+            otherwise=jnp.int32(Status.STALLED),
+        )
+
+
+def audited(
+    user: Sdp, point: Point, status: Array, errors: Array, tol: Array, idle: Any = None
+) -> tuple[Array, Array]:
+    """The status that `point` deserves, which is no better than the given one; and its six errors.
+
+    `errors` are its `relative_errors`. Undoing the scaling has rounded it once more, which shows
+    where a solution is far larger than the data, so the residuals are measured again.
+    """
+    r, solved, (b_size, cost_size, doubling) = (
+        user.residuals(point),
+        is_solved(status),
+        data_sizes(user),
+    )
+    r = r if idle is None else r._replace(dual=r.dual - r.dual * idle)
+    measured = residual_errors(r, dimacs_weights(user, unit_scales(user)))
+    (primal, dual), gaps = jnp.where(solved, measured, errors[:2]), errors[2:]
+    outside, sizes = distances(user.cone, point.X, point.S * doubling)
+    six = jnp.stack([primal, outside[0] / (1 + b_size), dual, outside[1] / (1 + cost_size), *gaps])
+    error, is_inside = worst(six), outside <= rays.error_limits(tol)[0] * sizes
+    is_certificate = jnp.where(status == Status.PRIMAL_INFEASIBLE, is_inside[1], is_inside[0])
+    return _first(
+        (Status.STALLED, is_ray(status) & ~is_certificate),
+        (Status.STALLED, solved & (error > jnp.maximum(tol, INACCURATE_TOL))),
+        (Status.INACCURATE, solved & (error > tol)),
+        otherwise=status,
+    ), six
+
+
+def audited_ray(user: Sdp, point: Point, status: Array) -> Array:
+    """For a certificate that comes from another problem."""
+    of_dual, ratio = status == Status.PRIMAL_INFEASIBLE, jnp.zeros_like(point.tau)
+    error = rays.termwise_error(user, point, unit_scales(user), of_dual, ratio)
+    is_false = is_ray(status) & ~(error <= rays.error_limits(error)[0])
+    return _first((Status.STALLED, is_false), otherwise=status)

@@ -1,0 +1,163 @@
+"""A layer as one batch function, so that its own maps are stages of a chunk like the solver's."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsdp._api.plan import Plan
+from jaxsdp._loop.derivative import SolutionMap
+from jaxsdp._loop.solve import Solve
+from jaxsdp._loop.task import PrimalDual, SolveInfo
+from jaxsdp._problem.status import is_solved
+from jaxsdp._runtime.flow import Flow, Stages
+from jaxsdp._runtime.function import (
+    RESIDUALS,
+    BatchFunction,
+    Implicit,
+    Spec,
+    StagedFunction,
+    Workload,
+    batch_size,
+    chosen,
+    merged,
+)
+from jaxsdp._runtime.target import own_settings
+from jaxsdp.cvxpy._model import Model
+
+_RESULTS = len(PrimalDual._fields) + len(SolveInfo._fields)
+
+
+def _each(f: Callable[..., Any], *operands: Array) -> Any:
+    """`f` of each member's own arrays."""
+    size = batch_size(operands)
+    axes = [0 if len(x) == size else None for x in operands]
+    return jax.vmap(f, axes, axis_size=size)(*(x if len(x) == size else x[0] for x in operands))
+
+
+class Posed:
+    """A model that has been planned once, for parameters of given shapes and types."""
+
+    def __init__(self, model: Model, parameters: Sequence[jax.ShapeDtypeStruct], x64: bool) -> None:
+        self.model, self.count = model, len(parameters)
+
+        def trace(*arrays: Array) -> list[Array]:
+            plan = model.plan(arrays)
+            self.task, self.varies = (
+                plan.function.task,
+                [isinstance(x, Array) for x in plan.operands],
+            )
+            self.constants = [x for x in plan.operands if not isinstance(x, Array)]
+            return model.read(
+                plan, arrays, [jnp.zeros((1, *s), t) for s, t in plan.function.outputs]
+            )
+
+        with jax.enable_x64(x64), own_settings():
+            self.outputs = [(x.shape, x.dtype) for x in jax.eval_shape(trace, *parameters)]
+
+    def with_constants(self, varying: Sequence[Array]) -> list[Any]:
+        """The operands of the solve."""
+        return merged(self.varies, varying, self.constants)
+
+
+class _LayerStages(Stages):
+    def __init__(self, posed: Posed, parameters: Sequence[Array]) -> None:
+        self.posed, self.parameters = posed, parameters
+
+    def _plan(self, arrays: Sequence[Array]) -> Plan:
+        return self.posed.model.plan(arrays)
+
+    def pose(self) -> list[Array]:
+        """The operands of the solve that depend on the parameters."""
+
+        def one(*arrays: Array) -> list[Array]:
+            return [x[0] for x in chosen(self._plan(arrays).operands, self.posed.varies)]
+
+        return _each(one, *self.parameters)
+
+    def read(self, results: Sequence[Array], marks_failures: bool = False) -> list[Array]:
+        """The outputs, the fields of `LayerInfo`, and which members have a derivative."""
+        count = len(self.parameters)
+
+        def one(*arrays: Array) -> list[Array]:
+            given, own = arrays[:count], [x[None] for x in arrays[count:]]
+            *outputs, status, flag, iterations = self.posed.model.read(
+                self._plan(given), given, own
+            )
+            solved, inner = is_solved(status), arrays[count + len(PrimalDual._fields)]
+            outputs = [jnp.where(solved, x, jnp.nan) if marks_failures else x for x in outputs]
+            return [*outputs, status, flag, iterations, solved & is_solved(inner)]
+
+        return _each(one, *self.parameters, *results)
+
+
+@dataclasses.dataclass(frozen=True)
+class _PosedFunction(BatchFunction):
+    posed: Posed
+
+    @property
+    def workload(self) -> Workload:
+        return self.posed.task.workload
+
+
+@dataclasses.dataclass(frozen=True)
+class LayerSolve(_PosedFunction, StagedFunction):
+    """From the parameters: the outputs, the fields of `LayerInfo`, then any residuals."""
+
+    marks_failures: bool  # by NaN
+    differentiates: bool = False
+
+    @functools.cached_property
+    def _solve(self) -> Solve:
+        return Solve(self.posed.task, self.differentiates)
+
+    @property
+    def outputs(self) -> Sequence[Spec]:
+        return [*self.posed.outputs, *self._solve.outputs[_RESULTS:]]
+
+    @property
+    def prints(self) -> bool:
+        return self._solve.prints
+
+    @property
+    def family(self) -> Any:
+        return self.posed
+
+    def run(self, flow: Flow, spare: Any, *parameters: Array) -> list[Array]:
+        stages = flow.stages(_LayerStages, self.posed, parameters)
+        *results, abandoned = self._solve.run(
+            flow, spare, *self.posed.with_constants(stages.pose())
+        )
+        *found, solved = stages.read(results[:_RESULTS], marks_failures=self.marks_failures)
+        return [*found, *[solved, results[-1]] * self.differentiates, abandoned]
+
+    def implicit(self) -> Implicit:
+        return Implicit(dataclasses.replace(self, differentiates=True), _LayerMap(self.posed))
+
+
+class _LayerMap(_PosedFunction):
+    """The outputs as smooth functions of the parameters: the model of an `Implicit`."""
+
+    @property
+    def outputs(self) -> Sequence[Spec]:
+        return self.posed.outputs[: len(self.posed.model.outputs)]
+
+    def is_differentiable(self, index: int) -> bool:
+        return index < self.posed.count
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        posed, count, size = self.posed, self.posed.count, batch_size(operands)
+        live, frozen = (_LayerStages(posed, operands[k * count :][:count]) for k in range(2))
+        leaves = [x for stages in (live, frozen) for x in posed.with_constants(stages.pose())]
+        solved, factor = (jnp.broadcast_to(x, (size, *x.shape[1:])) for x in operands[-RESIDUALS:])
+        answer = SolutionMap(posed.task)(*map(jnp.asarray, leaves), solved, factor)
+        # Zeros stand for a member that is optimal.
+        info = [jnp.zeros((size, *s), t) for s, t in Solve(posed.task).outputs[len(answer) :]]
+        outputs = live.read([*answer, *info])[: len(self.outputs)]
+        return [jnp.where(solved, x.T, 0).T for x in outputs]
