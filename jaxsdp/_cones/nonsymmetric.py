@@ -19,9 +19,9 @@ from jaxsdp._cones.base import Cone, PathDerivative, Split
 from jaxsdp._cones.projection import on_rays
 from jaxsdp._cones.secant import Axes, Secant
 from jaxsdp._linalg import lanes
+from jaxsdp._linalg.entrywise import stacked, sum_of_products
 from jaxsdp._linalg.indexing import constant
 from jaxsdp._linalg.triples import dot, inverse_root, times, triple
-from jaxsdp._runtime.target import unfused
 
 _FARTHEST = 1.1
 _BISECTIONS = {False: 7, True: 11}  # of a step's length, by how careful it must be
@@ -107,7 +107,7 @@ class NonsymmetricCone(Cone[Array]):
         return self.contains(*self._both(*factors)).all(1)
 
     def reach(self, factors: tuple[Array, Array], dX: Array, dS: Array, careful: bool) -> Array:
-        here, step = unfused(lambda: (self._both(*factors), self._both(dX, dS) * _FARTHEST))
+        here, step = stacked([self._both(*factors), self._both(dX, dS) * _FARTHEST])
 
         # Bisect the length's root, which resolves short steps too.
         def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -131,7 +131,7 @@ class NonsymmetricCone(Cone[Array]):
 
     def least_product(self, X: Array, S: Array) -> Array:
         """Of the pieces' harmonic means."""
-        return 3 / unfused(lambda: dot(self._own_shadow(X), self.shadow(S))).max(0)
+        return 3 / sum_of_products(zip(self._own_shadow(X), self.shadow(S), strict=True)).max(0)
 
     def inward(self, X: Array, S: Array, mu: Array) -> Array:
         return self.identity(X) * mu / (self.diagonal(X) + self.diagonal(S) + jnp.sqrt(mu))
@@ -185,7 +185,8 @@ class NonsymmetricCone(Cone[Array]):
         return case.min(0) < case.max(0)
 
     def split(self, X: Array, S: Array, mu: Array | None, guess: Any) -> Split:
-        X, S, J = unfused(self._central, X, S, mu)
+        X, S, J = self._central(X, S, mu)
+        (X, S), J = stacked([X, S]), stacked(J)
         kink = self._is_near_a_kink(X - S) & (True if mu is None else ~self._resolves(X, S, mu))
         shares, vectors = lanes.eigh(J, self.unit_frame(X).columns)
         x = jnp.clip(shares, 0, 1)

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._cones.scalings import Framed
+from jaxsdp._linalg.entrywise import stacked
 from jaxsdp._linalg.triples import (
+    combination,
     cross,
     dot,
     inverse_root,
@@ -24,7 +26,6 @@ from jaxsdp._linalg.triples import (
     unit,
 )
 from jaxsdp._operators.base import VectorRows
-from jaxsdp._runtime.target import unfused
 
 
 class Axes(NamedTuple):
@@ -36,7 +37,7 @@ class Axes(NamedTuple):
         return transposed_times(self.columns, Z)
 
     def out_of(self, Z: Array) -> Array:
-        return unfused(times, self.columns, unfused(lambda: Z))
+        return combination(self.columns, Z)
 
     def diagonal(self, values: Array) -> Array:
         return values
@@ -75,13 +76,11 @@ class Secant:
         self, cone: Any, X: Array, S: Array, residual: Array, curvature: Any = None
     ) -> None:
         self._cone, self._X, mu = cone, X, dot(X, S) / 3
-        self.inverse = unfused(cone.shadow, S)
-        L = self._root = unfused(lambda: inverse_root(cone.hessian_root(X)))
-        local = unfused(
-            lambda: (solve_upper(L, X), transposed_times(L, S), solve_upper(L, self.inverse))
-        )
-        others = unfused(_local_root, *local, mu)
-        R = unfused(lambda: jnp.stack([X / jnp.sqrt(3 * mu), *(times(L, c) for c in others)]))
+        self.inverse = stacked(cone.shadow(S))
+        L = self._root = stacked(inverse_root(cone.hessian_root(X)))
+        local = stacked([solve_upper(L, X), transposed_times(L, S), solve_upper(L, self.inverse)])
+        others = stacked(_local_root(local[0], local[1], local[2], mu))
+        R = stacked([X / jnp.sqrt(3 * mu), *(times(L, c) for c in others)])
         self.scaling = self._H = Framed(Axes(R), None)
         self.of_residual = self._H.apply(residual)
         if curvature is not None:
@@ -97,6 +96,6 @@ class Secant:
         def bend(X: Any) -> Any:
             return jax.jvp(gradient, (X,), (tuple(dX),))[1]
 
-        third = unfused(lambda: triple(*jax.jvp(bend, (tuple(self._X),), (tuple(along),))[1]))
+        third = stacked(jax.jvp(bend, (tuple(self._X),), (tuple(along),))[1])
         term = self._H.apply(third * -0.5)
         return jnp.where(jnp.isfinite(dot(term, term)), term, 0), None

@@ -19,8 +19,8 @@ from jaxsdp._cones.scalings import NesterovTodd
 from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg.boundary import FAR
 from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._linalg.entrywise import quotient, sum_of_products
 from jaxsdp._operators.base import VectorRows
-from jaxsdp._runtime.target import unfused
 
 _ROOT_2 = math.sqrt(2)
 
@@ -40,7 +40,7 @@ def _polar(x: Array) -> tuple[Array, Array]:
     tail = _tail(x)
     length = norm(tail)
     spare = jnp.eye(len(x), 1, -1, x.dtype)[:, :, None]
-    return length, unfused(lambda: jnp.where(length > 0, tail / length, spare))
+    return length, quotient(tail, length, length > 0, spare)
 
 
 def _composed(axis: Array, first: Array, second: Array) -> Array:
@@ -51,7 +51,7 @@ def _weighted(axis: Array, E: Array, x: Array) -> Array:
     along = dot(axis, x)
     first, second = (x[0] + along) / _ROOT_2, (x[0] - along) / _ROOT_2
     across = _tail(x) - along * axis
-    return unfused(lambda: _composed(axis, E[0] * first, E[1] * second) + E[2] * across)
+    return sum_of_products([(_composed(axis, E[0] * first, E[1] * second),), (E[2], across)])
 
 
 class Boost(NamedTuple):

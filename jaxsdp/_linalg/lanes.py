@@ -36,6 +36,13 @@ def product(P: Array, Q: Array) -> Array:
     return _contracted(P, 1, Q, ((len(P), 1, *P.shape[2:]), (1, *Q.shape[1:])))
 
 
+def product_with_each(P: Array, Q: Array, layout: Sequence[int]) -> Array:
+    """P Q[:, j] for each j, with the axes of the result ordered as `layout`."""
+    return unfused(
+        lambda P, Q: accumulate(lax.mul, [P[:, :, None], Q], axes=(1, 0)).transpose(layout), P, Q
+    )
+
+
 def matvec(P: Array, v: Array, transposed: bool = False) -> Array:
     axis = 0 if transposed else 1
     return _contracted(P, axis, v, (P.shape[:axis] + P.shape[axis + 1 :], v.shape[1:]))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._runtime.loops import add_up
+from jaxsdp._runtime.target import unfused
 
 
 def triple(*entries: Any) -> Array:
@@ -28,6 +29,11 @@ def unit(v: Array) -> Array:
 def times(M: Array, v: Array) -> Array:
     """M v. Here a matrix is the stack of its columns."""
     return M[0] * v[0] + M[1] * v[1] + M[2] * v[2]
+
+
+def combination(M: Array, v: Array) -> Array:
+    """`times`, in a pass of its own."""
+    return unfused(times, M, unfused(lambda: v))
 
 
 def transposed_times(M: Array, v: Array) -> Array:

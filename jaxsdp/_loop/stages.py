@@ -13,6 +13,7 @@ from jaxsdp._derivative.polish import Purpose
 from jaxsdp._derivative.verify import polished_and_verified
 from jaxsdp._engines.base import Budget, Goal, Job, Run, Shown
 from jaxsdp._linalg.blocks import select, select_once
+from jaxsdp._linalg.entrywise import worst
 from jaxsdp._loop import derivative, results
 from jaxsdp._loop.prepare import Setup, packed_point, prepare
 from jaxsdp._loop.restarts import Findings, Next, Tried, next_attempt
@@ -26,7 +27,7 @@ from jaxsdp._problem.status import INACCURATE_TOL, Status
 from jaxsdp._runtime.flow import Stages
 from jaxsdp._runtime.function import batch_size
 from jaxsdp._verify import report
-from jaxsdp._verify.errors import Figures, Gauge, Weights, figures, relative_errors, worst
+from jaxsdp._verify.errors import Figures, Gauge, Weights, figures, relative_errors
 from jaxsdp._verify.review import Candidate, Ray, judged, normalised
 from jaxsdp._verify.sizes import Sizes
 from jaxsdp._verify.verdict import Record

@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from jaxsdp._linalg import dense, lanes, lapack
 from jaxsdp._linalg.blocks import largest
+from jaxsdp._linalg.entrywise import sum_of_products
 from jaxsdp._linalg.indexing import take
 from jaxsdp._operators.base import MatrixRows, Rows
 from jaxsdp._runtime.loops import accumulate
-from jaxsdp._runtime.target import unfused, without_libraries
+from jaxsdp._runtime.target import without_libraries
 
 _UNROLLED_ENTRIES = 160
 
@@ -83,13 +84,7 @@ class DenseMatrixRows(DenseRows, MatrixRows):
         else:
             right = lanes.product(A, Q)
         right = right.reshape(n, m, n, *Q.shape[2:])
-        return unfused(
-            lambda P, right: accumulate(lax.mul, [P[:, :, None], right], axes=(1, 0)).transpose(
-                layout
-            ),
-            P,
-            right,
-        )
+        return lanes.product_with_each(P, right, layout)
 
     def _row_products_by_library(self, P: Array, Q: Array) -> Array:
         """P A_j Q, shaped (lanes, m, size)."""
@@ -141,7 +136,7 @@ class DenseMatrixRows(DenseRows, MatrixRows):
 
             return lanes.triangle_gram(lax.map(rotated, self.values).transpose(2, 0, 1, 3), E)
         if self._in_lanes(R) and self._unrolled(R.shape[-1]):
-            F = unfused(jnp.multiply, self._columns(R.swapaxes(0, 1), R), weights)
+            F = sum_of_products([(self._columns(R.swapaxes(0, 1), R), weights)])
             return lanes.product(F.swapaxes(0, 1), F)
         F = self._row_products(R.swapaxes(0, 1), R) * weights.T
         return jnp.moveaxis(jnp.einsum("lia,lja->lij", F, F), 0, -1)

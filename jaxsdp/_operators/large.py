@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._linalg import lapack
+from jaxsdp._linalg import lapack, outer_sums
 from jaxsdp._linalg.indexing import (
     constant,
     from_parts,
@@ -30,7 +30,6 @@ from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.readers import SPARSE_ADVANTAGE, UNROLLED_WIDTH, reader, sparse_times
 from jaxsdp._operators.sparse import Entries, SparseMatrixRows
 from jaxsdp._runtime.loops import accumulate, add_up
-from jaxsdp._runtime.target import unfused
 
 _GATHERED_TERMS = 16
 _DENSIFIED_NUMBERS = 2**22
@@ -76,34 +75,6 @@ def _factors(P: Array, Q: Array, indices: np.ndarray, A: Array, covered: bool) -
         return [left, jnp.moveaxis(jnp.moveaxis(A, -1, 0) @ jnp.moveaxis(right, -1, 0), 0, -1)]
     terms = (A[:, :, t, None] * take(Q, indices[:, t])[:, None] for t in range(A.shape[1]))
     return [left, add_up(terms)]
-
-
-def _by_gathers(left: Array, right: Array, i: np.ndarray, j: np.ndarray) -> Array:
-    """F[i, j] + F[j, i] for each sum F of outer products: (positions, rows, lanes)."""
-    count, terms, n, lane_count = left.shape
-
-    def by_columns(vectors: Array) -> Array:
-        # Flat, or XLA picks layouts in which the gathers below do not vectorise.
-        shape = count, terms * n, *([lane_count] if lane_count > 1 else [])
-        turned = unfused(lambda M: M.reshape(shape).swapaxes(0, 1).ravel(), vectors.ravel())
-        return turned.reshape(terms * n, -1)
-
-    u, v = by_columns(left), by_columns(right)
-
-    def at(i: np.ndarray, j: np.ndarray) -> Array:
-        return add_up(take(u, t * n + i) * take(v, t * n + j) for t in range(terms))
-
-    return (2 * at(i, j) if (i == j).all() else at(i, j) + at(j, i)).reshape(len(i), count, -1)
-
-
-def _by_products(left: Array, right: Array, i: np.ndarray, j: np.ndarray) -> Array:
-    """The same from the whole of each F."""
-    n = left.shape[2]
-    F = lapack.transpose(left.transpose(1, 2, 3, 0)).transpose(2, 3, 0, 1) @ jnp.moveaxis(
-        right, -1, 0
-    )
-    F = lapack.transpose(jnp.moveaxis(F.reshape(*F.shape[:2], n * n), 0, -1))
-    return take(F, i * n + j) + take(F, j * n + i)
 
 
 def _assembled(parts: dict[tuple[int, int], Array], classes: list[RowClass], m: int) -> Array:
@@ -165,7 +136,7 @@ class LargeRows(SparseMatrixRows):
         c, n = self.plan.classes[level], len(P)
         i, j = self.plan.i[: c.positions], self.plan.j[: c.positions]
         gathered = c.terms <= _GATHERED_TERMS and c.positions * c.terms <= 4 * n * n
-        evaluate = _by_gathers if gathered else _by_products
+        evaluate = outer_sums.by_gathers if gathered else outer_sums.by_products
 
         def columns(indices: np.ndarray, A: Array) -> list[Array]:
             u, v = _factors(P, Q, indices, A, c.covered)
@@ -173,8 +144,7 @@ class LargeRows(SparseMatrixRows):
                 # Each row reads one position, so one pass makes the Schur matrix.
                 at = self.plan.position[c.entries[:, 0]] % c.positions
                 return [evaluate(u, v, i[at], j[at]) * take_or_zero(self.halves, c.entries)]
-            F = unfused(lambda: evaluate(u, v, i, j))
-            return [unfused(read, F) for read in self.readers[: level + 1]]
+            return outer_sums.images(evaluate, u, v, i, j, self.readers[: level + 1])
 
         size = _GATHERED_NUMBERS // c.positions if gathered else _MULTIPLIED_NUMBERS // (n * n)
         return _in_chunks(columns, size, c.indices, self.small[level])

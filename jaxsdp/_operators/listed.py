@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._linalg import lanes
+from jaxsdp._linalg.entrywise import Picked, sum_of_products
 from jaxsdp._linalg.indexing import sum_into, take, take_or_zero
 from jaxsdp._linalg.parts import Part, Terms
 from jaxsdp._operators.sparse import Entries, SparseMatrixRows
-from jaxsdp._runtime.loops import add_up
-from jaxsdp._runtime.target import unfused
 
 _WIDTHS = 1, 2, 3, 4, 6, 8, 9, 12
 _SUM_COST = 4  # of adding a list to its owner, in products
@@ -66,30 +65,26 @@ class ListedRows(SparseMatrixRows):
 
     def schur(self, P: Array, Q: Array) -> list[Part]:
         pairs = _pairs(self.entries)
-
-        def sums(P: Array, Q: Array, factors: Array) -> Array:
-            columns = enumerate(zip(pairs.left, pairs.right, strict=True))
-            return add_up(factors[k] * take(P, i) * take(Q, j) for k, (i, j) in columns)
-
-        flat = (M.reshape(-1, M.shape[-1]) for M in (P, Q))
-        return [Terms(*pairs.rows, unfused(sums, *flat, self.factors))]
+        P, Q = (M.reshape(-1, M.shape[-1]) for M in (P, Q))
+        columns = enumerate(zip(pairs.left, pairs.right, strict=True))
+        terms = ((Picked(self.factors, k), Picked(P, i), Picked(Q, j)) for k, (i, j) in columns)
+        return [Terms(*pairs.rows, sum_of_products(terms))]
 
     def framed_schur(self, R: Array, E: Array) -> Array:
         e, (stored, i, j) = self.entries, self.entries.mirrored
         lists, owner = _lists(e.block[stored] * e.m + e.row[stored])
         a, b = np.triu_indices(e.order)
 
-        def rotated(R: Array, values: Array) -> Array:
-            """The upper triangle of R'A R for each list."""
+        flat, values = R.reshape(-1, R.shape[-1]), take_or_zero(self.terms, lists)[:, :, None]
 
-            def entry(row: np.ndarray, column: np.ndarray) -> Array:
-                return take(R, (row[:, None] * e.order + column) * e.blocks + owner[:, None] // e.m)
-
-            return add_up(
-                values[k, :, None] * entry(i[terms], a) * entry(j[terms], b)
-                for k, terms in enumerate(lists)
+        def entry(row: np.ndarray, column: np.ndarray) -> Picked:
+            return Picked(
+                flat, (row[:, None] * e.order + column) * e.blocks + owner[:, None] // e.m
             )
 
-        F = unfused(rotated, R.reshape(-1, R.shape[-1]), take_or_zero(self.terms, lists))
+        # The upper triangle of R'A R for each list.
+        F = sum_of_products(
+            (Picked(values, k), entry(i[own], a), entry(j[own], b)) for k, own in enumerate(lists)
+        )
         F = sum_into(F, owner, e.blocks * e.m).reshape(e.blocks, e.m, len(a), -1)
         return lanes.triangle_gram(F, E)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._linalg.entrywise import Picked, sum_of_products
 from jaxsdp._linalg.indexing import constant, padded_table, take, take_or_zero
 from jaxsdp._linalg.parts import Part, Terms
 from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.sparse import Entries, SparseMatrixRows
-from jaxsdp._runtime.target import unfused
 
 _PAIR_COST = 60  # a product does this many terms in the time of one pair of entries
 
@@ -66,22 +66,21 @@ class StackedRows(SparseMatrixRows):
         def lines(M: Array, end: np.ndarray, factors: Array | int) -> Array:
             """M[k, end of an entry], shaped (blocks k, entries lanes)."""
             index = (np.arange(n)[:, None] * n + end[:, None]) * blocks + own[:, None]
-            return (take(M.reshape(-1, lane_count), index) * factors).reshape(blocks * n, -1)
+            return sum_of_products([(Picked(M.reshape(-1, lane_count), index), factors)]).reshape(
+                blocks * n, -1
+            )
 
         sides = (P, halves[:, None]), (Q, 1)
-        Pi, Pj, Qi, Qj = unfused(lambda: [lines(M, end, f) for M, f in sides for end in ends])
+        Pi, Pj, Qi, Qj = (lines(M, end, f) for M, f in sides for end in ends)
         i, j = ((own * n + end).ravel() for end in ends)
-
-        def products() -> Array:
-            straight = take(Pi, i) * take(Qj, j) + take(Pj, j) * take(Qi, i)
-            return straight + take(Pi, j) * take(Qj, i) + take(Pj, i) * take(Qi, j)
-
+        terms = (Pi, i, Qj, j), (Pj, j, Qi, i), (Pi, j, Qj, i), (Pj, i, Qi, j)
+        products = sum_of_products((Picked(P, p), Picked(Q, q)) for P, p, Q, q in terms)
         rows = np.where(table >= 0, e.row[table], -1)
         block, a, b = _upper_pairs(rows)
         # Two entries of one row meet on the diagonal in both orders.
         again = np.flatnonzero((a != b) & (rows[block, a] == rows[block, b]))
         block, a, b = (np.append(x, x[again]) for x in (block, a, b))
-        values = take(unfused(products).reshape(-1, lane_count), (block * width + a) * width + b)
+        values = take(products.reshape(-1, lane_count), (block * width + a) * width + b)
         values *= take(halves.reshape(blocks * width, -1), block * width + a)
         return [Terms(rows[block, a], rows[block, b], values)]
 

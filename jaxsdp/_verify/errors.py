@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxsdp._linalg.blocks import Blocks, largest
 from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._linalg.entrywise import stacked
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
-from jaxsdp._runtime.target import unfused
 
 
 class Weights(NamedTuple):
@@ -67,11 +67,7 @@ def residual_errors(r: Residuals, weights: Weights) -> Array:
 def relative_errors(f: Figures, weights: Weights) -> Array:
     """(4, lanes): the primal and dual residuals, and the two gaps."""
     gaps = f.gaps / (weights.unit + jnp.abs(f.values).sum(0))
-    return unfused(lambda: jnp.concatenate([residual_errors(f.residuals, weights) / f.tau, gaps]))
-
-
-def worst(errors: Array) -> Array:
-    return unfused(lambda: jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)).max(0))
+    return stacked([*residual_errors(f.residuals, weights) / f.tau, *gaps])
 
 
 def data_sizes(user: Sdp) -> tuple[Array, Array, Blocks]:

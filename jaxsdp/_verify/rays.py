@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxsdp._linalg.blocks import largest
 from jaxsdp._linalg.dense import dot, norm
+from jaxsdp._linalg.entrywise import quotient
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
-from jaxsdp._runtime.target import unfused
 from jaxsdp._verify.errors import Figures
 
 _NEWTON_ROUNDING, _FORGIVEN = 1e-12, 100
@@ -57,7 +57,7 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     sizes, residuals = jnp.stack([norm(p.y / scales.rows), size]), jnp.sqrt(squares)
     # A ray that gains little can get no better than its own rounding, so that is mostly forgiven.
     residuals = jnp.maximum(residuals - _NEWTON_ROUNDING * sizes, residuals / _FORGIVEN)
-    return unfused(lambda: jnp.where(f.gains > 10 * rounding * sizes, residuals / f.gains, jnp.inf))
+    return quotient(residuals, f.gains, f.gains > 10 * rounding * sizes, jnp.inf)
 
 
 def termwise_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array, ratio: Array) -> Array:

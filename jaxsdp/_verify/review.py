@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._linalg.entrywise import worst
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._verify import rays
-from jaxsdp._verify.errors import Figures, Gauge, figures, relative_errors, residual_errors, worst
+from jaxsdp._verify.errors import Figures, Gauge, figures, relative_errors, residual_errors
 from jaxsdp._verify.sizes import Sizes
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._cones.distance import distances
+from jaxsdp._linalg.entrywise import worst
 from jaxsdp._model.equilibrate import unit_scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._problem.status import INACCURATE_TOL, Status, is_ray, is_solved
 from jaxsdp._verify import rays
-from jaxsdp._verify.errors import data_sizes, dimacs_weights, residual_errors, worst
+from jaxsdp._verify.errors import data_sizes, dimacs_weights, residual_errors
 from jaxsdp._verify.review import Candidate, Ray
 
 

@@ -17,13 +17,14 @@ from jaxsdp._engines.interior.method import Iterate, Method, Step
 from jaxsdp._engines.interior.progress import Progress
 from jaxsdp._linalg.blocks import select, select_once
 from jaxsdp._linalg.dense import norm
+from jaxsdp._linalg.entrywise import worst
 from jaxsdp._model.equilibrate import rescaled
 from jaxsdp._model.sdp import Point
 from jaxsdp._newton.schur import least_shift
 from jaxsdp._problem.status import INACCURATE_TOL
 from jaxsdp._runtime.target import zeros_like_result
 from jaxsdp._verify import rays, report
-from jaxsdp._verify.errors import Figures, figures, relative_errors, worst
+from jaxsdp._verify.errors import Figures, figures, relative_errors
 
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
