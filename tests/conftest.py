@@ -8,7 +8,7 @@ import pytest
 from helpers import UNOPTIMISED
 
 import jaxsdp
-from jaxsdp._runtime import compiler, eager, internals
+from jaxsdp._runtime import compiler, host, internals
 
 os.environ["JAXSDP_CACHE_DIR"] = "off"  # no key covers what a test patches
 jax.config.update("jax_enable_x64", True)
@@ -62,7 +62,7 @@ def _compiled_programs(request):
         if not getattr(request.module, "MARKS_KERNELS", False):
             patch.setattr(internals, "set_xla_metadata", None)
         else:
-            patch.setattr(eager, "_BRIEF", 0)
+            patch.setattr(host, "_BRIEF", 0)
         patch.setattr(compiler, "_REPAID", float("inf"))  # tests/test_compiling.py covers that
         yield
     jax.clear_caches()  # each holds many memory mappings, of which a process may have only so many

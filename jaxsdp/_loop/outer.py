@@ -23,7 +23,6 @@ from jaxsdp._loop.stages import RING, SolveStages, State
 from jaxsdp._loop.task import Task
 from jaxsdp._runtime.compiler import solving_time
 from jaxsdp._runtime.flow import Flow
-from jaxsdp._runtime.function import batch_size
 from jaxsdp._verify.verdict import Record
 
 # Seconds between two returns to Python. Each call maps its working memory afresh, which can cost
@@ -45,7 +44,7 @@ class Loop:
         def goes_on(carry: tuple[State, Any]) -> Any:
             run = carry[0].run
             known = Run(None, self.flow.read(run.active), self.flow.read(run.iterations), None)
-            return Budget(None, self.spare).is_busy(known)
+            return Budget(None, self.spare).is_busy(known).any()
 
         def attempt(carry: tuple[State, Any]) -> tuple[State, Any]:
             return self._concluded(carry[0]._replace(run=self._advanced(carry[0])), carry[1])
@@ -81,7 +80,7 @@ class Loop:
             )
             budget = Budget(np.int32(count), self.spare)
             run, goes_on, latest = self.stages.advance(run, state.goal, budget, logs=bool(table))
-            is_busy, pace = read(goes_on).item(), count / max(solving_time() - began, 1e-6)
+            is_busy, pace = bool(read(goes_on).any()), count / max(solving_time() - began, 1e-6)
             if table and latest:
                 rows = np.array(list(map(read, latest)))[..., 0]
                 table.print_ring(rows, read(first).item(), read(run.iterations).item() - is_busy)
@@ -120,7 +119,7 @@ def solved(
         setup, state = stages.take_over(earlier[0]) if earlier else stages.begin()
         stages, factor = stages.given(setup), None
         if keeps:
-            factor = flow.zeros((batch_size(leaves), *derivative.factor_shape(task)), np.uint32)
+            factor = flow.zeros((*state.pending.shape, *derivative.factor_shape(task)), np.uint32)
         state, factor = Loop(flow, stages, task, differentiates, spare).to_the_end(state, factor)
         found = stages.results(state), factor
         return stages.merge(earlier, found) if earlier else found

@@ -179,3 +179,9 @@ def freshly(compile: Callable[[], T]) -> tuple[T, bool]:
     _start_listening()
     _heard.events = events = set[str]()
     return compile(), "compile_requests_use_cache" in events and "cache_hits" not in events
+
+
+def remembered(stem: Path | None, name: str, compute: Callable[[], T]) -> T:
+    if (value := load(stem, name)) is None:
+        store(stem, name, value := compute())
+    return value

@@ -1,11 +1,11 @@
-"""Run a batch function whose operands are known: Python loops over its chunks and its stages.
+"""Run a batch function whose operands are known. Python loops over chunks of one width.
 
-So one set of programs serves any batch length, they compile side by side, a stage costs nothing
-until a member needs it, and between two of them Python can print, or be interrupted.
+So one set of programs serves any batch length.
 """
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -16,160 +16,80 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsdp._runtime import cache, internals, threads
 from jaxsdp._runtime.chunks import spare_lanes
-from jaxsdp._runtime.compiler import Family, announce, beside, compiling
-from jaxsdp._runtime.flow import Flow, Stages, T
-from jaxsdp._runtime.function import BatchFunction, Mask, StagedFunction, Workload, batch_size
+from jaxsdp._runtime.compiler import beside, compiling
+from jaxsdp._runtime.cuts import Cut, Cuts
+from jaxsdp._runtime.flow import Stages
+from jaxsdp._runtime.function import BatchFunction, Spec, StagedFunction, Workload, batch_size
+from jaxsdp._runtime.host import HostFlow, family_of, shapes_of
 from jaxsdp._runtime.limits import cores
 from jaxsdp._runtime.recipe import Recipe
 from jaxsdp._runtime.resident import resident
-from jaxsdp._runtime.widths import Widths
-
-_COPIED_BYTES = 2**16  # a larger operand goes to the device once, and not with every stage
-_BRIEF = 0.03  # seconds an iteration, below which a lone solve does not repay XLA's optimiser
-Types = tuple[tuple[tuple[int, ...], Any], ...]
-
-
-def xla_options(workload: Workload) -> dict[str, Any]:
-    # The older code generator scatters ten times slower.
-    return {} if workload.scatters else internals.older_generator()
-
-
-def _types(arrays: Sequence[Any]) -> Types:
-    return tuple((x.shape, x.dtype) for x in arrays)
-
-
-def _shapes(tree: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
-
-
-@resident
-def _family(*key: Any) -> Family:
-    return Family(cache.stem(*key))
-
-
-class _Compiled:
-    """Stands for some `Stages`. Each method is a program, which makes them anew from `given`."""
-
-    def __init__(
-        self, flow: _HostFlow, family: Family, kind: Any, static: Any, *given: Any
-    ) -> None:
-        self._flow, self._origin, self._given = flow, (family, kind, static), given
-
-    def given(self, *found: Any) -> _Compiled:
-        return _Compiled(self._flow, *self._origin, *self._given, *found)
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        return functools.partial(self._call, name)
-
-    def _call(self, name: str, *args: Any, **flags: bool) -> Any:
-        (family, kind, static), workload = self._origin, self._flow.workload
-
-        def stage(given: Any, *args: Any) -> Any:
-            return getattr(kind(static, *given), name)(*args, **flags)
-
-        def recipe() -> Recipe:
-            if self._flow.announces:
-                self._flow.announces = False
-                announce()
-            width, is_brief = batch_size(self._given[0]), workload.iteration_time < _BRIEF
-            may_be_quick = width == 1 and (is_brief or name not in kind.costly)
-            shapes, small = _shapes((self._given, *args)), width >= workload.small_from
-            return Recipe(stage, shapes, xla_options(workload), may_be_quick, small)
-
-        program = family.program("-".join([name, *filter(flags.get, flags)]), recipe)
-        return program.shapes if self._flow.rehearses else program(self._given, *args)
-
-
-class _HostFlow(Flow):
-    """For one call. If it `rehearses`, the usual stages only start to compile, and give shapes."""
-
-    is_traced = False
-
-    def __init__(self, function: BatchFunction) -> None:
-        self.workload, self.announces, self.rehearses = function.workload, function.prints, False
-        self._families: dict[Any, Family] = {}
-
-    def stages(self, kind: Any, static: Any, operands: Sequence[Any]) -> Any:
-        if (family := self._families.get((kind, static))) is None:
-            family = self._families[kind, static] = _family(kind.__name__, static, _types(operands))
-            family.begin_call()
-        is_large = (isinstance(x, np.ndarray) and x.nbytes > _COPIED_BYTES for x in operands)
-        placed = [
-            jax.device_put(x) if large else x for x, large in zip(operands, is_large, strict=True)
-        ]
-        return _Compiled(self, family, kind, static, placed)
-
-    def read(self, x: Any) -> Any:
-        if self.rehearses:
-            return np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype)
-        return np.asarray(x)
-
-    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:
-        return np.zeros(shape, dtype)
-
-    def loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
-        while not self.rehearses and goes_on(state):
-            state = body(state)
-        return body(state) if self.rehearses else state
-
-    def when(self, lanes: Array, needed: Callable[[], T], otherwise: T) -> T:
-        return needed() if self.read(lanes).any() else otherwise
+from jaxsdp._runtime.threads import blas_for
 
 
 class _OneStage(Stages):
     costly = ("whole",)
 
     def __init__(self, function: BatchFunction, operands: Sequence[Array]) -> None:
-        self.whole = functools.partial(function, *operands)
+        self.function, self.operands = function, operands
+
+    def whole(self) -> list[Any]:
+        return [*self.function(*self.operands), np.zeros(batch_size(self.operands), bool)]
 
 
-def _run(function: BatchFunction, flow: Flow, spare: int, chunk: Sequence[Any]) -> list[Any]:
+def _run(function: BatchFunction, flow: HostFlow, spare: int, operands: Sequence[Any]) -> list[Any]:
     """As `StagedFunction.run`, for any function."""
-    x64 = function.workload.uses_float64
-    with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
+    with jax.enable_x64(flow.workload.uses_float64), jax.debug_nans(False), jax.debug_infs(False):
         if isinstance(function, StagedFunction):
-            return function.run(flow, np.int32(spare), *chunk)
-        return [*flow.stages(_OneStage, function, chunk).whole(), np.zeros(batch_size(chunk), bool)]
+            return function.run(flow, np.int32(spare), *operands)
+        return flow.stages(_OneStage, function, operands).whole()
+
+
+def _leading(cut: Cut) -> tuple[int, ...]:
+    return (cut.chunks, cut.width) if cut.chunks > 1 else (cut.width,)
 
 
 def _in_chunks(
-    function: BatchFunction, flow: Flow, width: int, own: Mask, operands: Sequence[Any]
+    function: BatchFunction, flow: HostFlow, threads: int, operands: Sequence[Any]
 ) -> list[Array]:
-    size, arrays = batch_size(operands), list(map(np.asarray, operands))
+    (width, most, own), size, arrays = (
+        flow.cut,
+        batch_size(operands),
+        list(map(np.asarray, operands)),
+    )
     results = [np.empty((size, *shape), dtype) for shape, dtype in function.outputs]
 
     def serve(spare: int, members: np.ndarray) -> np.ndarray:
         """Returns the members that must start again. A short chunk repeats its last one."""
-        padded = members[np.minimum(np.arange(width), len(members) - 1)]
-        chunk = [x[padded] if is_own else x for x, is_own in zip(arrays, own, strict=True)]
-        *parts, left = _run(function, flow, spare, chunk)
+        padded = members[np.minimum(np.arange(most * width), len(members) - 1)].reshape(
+            _leading(flow.cut)
+        )
+        chunks = [x[padded] if is_own else x for x, is_own in zip(arrays, own, strict=True)]
+        in_hand = dataclasses.replace(flow, count=math.ceil(len(members) / width))
+        *parts, left = _run(function, in_hand, spare, chunks)
         for whole, part in zip(results, parts, strict=True):
-            whole[members] = np.asarray(part)[: len(members)]
-        return members[np.asarray(left)[: len(members)]]
+            whole[members] = np.asarray(part).reshape(padded.size, *whole.shape[1:])[: len(members)]
+        return members[np.asarray(left).ravel()[: len(members)]]
 
-    is_parallel = jax.default_backend() == "cpu" and not function.prints
-    count, queue = min(cores(), -(-size // width)) if is_parallel else 1, np.arange(size)
-    with (
-        threads.blas_for(function.workload.iteration_time, count),
-        ThreadPoolExecutor(count) as pool,
-    ):
-        for spare in (spare_lanes(function, width, size), 0):
-            chunks = [queue[first : first + width] for first in range(0, len(queue), width)]
-            left = (pool.map if count > 1 else map)(functools.partial(serve, spare), chunks)
+    threads, queue = min(threads, math.ceil(size / width)), np.arange(size)
+    with blas_for(flow.workload.iteration_time, threads), ThreadPoolExecutor(threads) as pool:
+        for spare in (spare_lanes(function, width, size // threads), 0):
+            calls = threads * math.ceil(len(queue) / (threads * most * width))
+            length = width * math.ceil(len(queue) / (calls * width)) if calls else 1
+            parts = [queue[first : first + length] for first in range(0, len(queue), length)]
+            left = (pool.map if threads > 1 else map)(functools.partial(serve, spare), parts)
             queue = np.concatenate([queue[:0], *left])
     return jax.device_put(results)
 
 
 @resident
-def _widths(family: Any, members: Types, workload: Workload, prints: bool) -> Widths:
-    on_cpu = jax.default_backend() == "cpu"
-    return Widths(workload, 1 if prints else workload.lanes if on_cpu else math.inf)
+def _cuts(family: Any, members: Sequence[Spec], workload: Workload, widest: float) -> Cuts:
+    return Cuts(workload, widest)
 
 
 @resident
-def _rehearsed(function: BatchFunction, members: Types) -> set[tuple[int, Mask]]:
+def _rehearsed(function: BatchFunction, members: Sequence[Spec]) -> set[Cut]:
     return set()
 
 
@@ -177,25 +97,26 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     """The operands must be unplaced."""
     operands = [x if isinstance(x, Array) else np.asarray(x) for x in operands]
     size, members = batch_size(operands), tuple((x.shape[1:], x.dtype) for x in operands)
+    workload, on_cpu = function.workload, jax.default_backend() == "cpu"
+    widest = 1 if function.prints else workload.lanes if on_cpu else math.inf
+    threads = cores() if on_cpu and not function.prints else 1
     family = function.family if isinstance(function, StagedFunction) else function
-    widths = _widths(family, members, function.workload, function.prints)
-    width, own = widths.choose(size, tuple(len(x) > 1 for x in operands))
-    flow, rehearsed = _HostFlow(function), _rehearsed(function, members)
-    if (width, own) not in rehearsed:
-        flow.rehearses, pairs = True, zip(members, own, strict=True)
-        _run(
-            function,
-            flow,
-            0,
-            [jax.ShapeDtypeStruct((width if x else 1, *s), t) for (s, t), x in pairs],
-        )
-        rehearsed.add((width, own))
-        flow.rehearses = False
-    if size != width:
-        return _in_chunks(function, flow, width, own, operands)
-    with threads.blas_for(function.workload.iteration_time, 1):
+    cut = _cuts(family, members, workload, widest).choose(
+        size, tuple(len(x) > 1 for x in operands), threads
+    )
+    flow = HostFlow(workload, cut, unannounced=[True] * function.prints)
+    if cut not in (rehearsed := _rehearsed(function, members)):
+        leading = [_leading(cut) if is_own else (1,) for is_own in cut.own]
+        shapes = [
+            jax.ShapeDtypeStruct(x + s, t) for x, (s, t) in zip(leading, members, strict=True)
+        ]
+        _run(function, dataclasses.replace(flow, rehearses=True), 0, shapes)
+        rehearsed.add(cut)
+    if _leading(cut) != (size,):
+        return _in_chunks(function, flow, threads, operands)
+    with blas_for(workload.iteration_time, 1):
         results = _run(function, flow, 0, operands)[:-1]
-        return jax.block_until_ready(results) if jax.default_backend() == "cpu" else results
+        return jax.block_until_ready(results) if on_cpu else results
 
 
 def is_unplaced(operands: Sequence[Any]) -> bool:
@@ -214,13 +135,13 @@ def right_now(f: Callable[..., Any], tree: Any, x64: bool) -> Any:
     leaves, structure = jax.tree.flatten(tree)
 
     def recipe() -> Recipe:
-        return Recipe(f, (_shapes(tree),), {}, may_be_quick=True, small=False)
+        return Recipe(f, (shapes_of(tree),), {}, may_be_quick=True, small=False)
 
     def run() -> Any:
         if not is_unplaced([]):
             return None
         with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
-            family = _family(f, structure, _types(leaves))
+            family = family_of(f, structure, tuple((x.shape, x.dtype) for x in leaves))
             return jax.device_get(family.program("whole", recipe)(tree))
 
     # Another thread knows nothing of this one's traces and meshes.

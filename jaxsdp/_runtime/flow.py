@@ -1,7 +1,7 @@
 """How the stages of a function follow each other, so that its control flow is written once.
 
-`Flow` traces them into one program. Its subclasses in `eager.py` compile each stage apart, and
-leave the loops and branches to Python.
+`Flow` traces them into one program. Its subclass in `host.py` compiles each stage apart, and
+leaves the loops and branches to Python.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ class Flow:
         return kind(static, operands)
 
     def read(self, x: Array) -> Any:
-        """A stage's result, for the arithmetic of a condition."""
+        """A stage's result, for a condition. It may have a first axis for several chunks."""
         return x
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:

@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from jaxsdp._runtime import compiler, eager, internals
+from jaxsdp._runtime import compiler, eager, host, internals
 from jaxsdp._runtime.chunks import in_chunks
 from jaxsdp._runtime.compact import compacted
 from jaxsdp._runtime.fork import refuse_if_forked
@@ -65,7 +65,7 @@ def _printing() -> frozenset[Any]:
 def _jitted(function: BatchFunction) -> Any:
     """For operands that the user has placed. With its options, it cannot be nested in a `jit`."""
     bound = functools.partial(_primitive.bind, function=function)
-    return jax.jit(bound, compiler_options=eager.xla_options(function.workload))
+    return jax.jit(bound, compiler_options=host.xla_options(function.workload))
 
 
 def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:

@@ -1,0 +1,139 @@
+"""The `Flow` outside `jit`: each stage is a program of its own, and Python calls them in turn.
+
+So they compile side by side, a stage costs nothing until a member needs it, and between two of
+them Python can print, or be interrupted.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsdp._runtime import cache, internals
+from jaxsdp._runtime.compiler import Family, announce
+from jaxsdp._runtime.cuts import Cut
+from jaxsdp._runtime.flow import Flow, T
+from jaxsdp._runtime.function import Workload
+from jaxsdp._runtime.loops import with_row
+from jaxsdp._runtime.recipe import Recipe
+from jaxsdp._runtime.resident import resident
+
+_COPIED_BYTES = 2**16  # a larger operand goes to the device once, and not with every stage
+_BRIEF = 0.03  # seconds an iteration, below which a lone solve does not repay XLA's optimiser
+
+
+def xla_options(workload: Workload) -> dict[str, Any]:
+    # The older code generator scatters ten times slower.
+    return {} if workload.scatters else internals.older_generator()
+
+
+def shapes_of(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+@resident
+def family_of(*key: Any) -> Family:
+    return Family(cache.stem(*key))
+
+
+def _for_each_chunk(stage: Callable[..., Any], chunks: int, count: Array, *args: Any) -> Any:
+    """The first `count` of so many chunks, which lead the axes of all that differs between them."""
+
+    def of_chunk(k: Any) -> Any:
+        return jax.tree.map(lambda x: x[k] if x.shape[:1] == (chunks,) else x, args)
+
+    run = jax.jit(stage, inline=True)  # so that it is traced once
+    like = run.eval_shape(*of_chunk(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((chunks, *x.shape), x.dtype), like)
+
+    def fill(k: Array, results: Any) -> Any:
+        return jax.tree.map(functools.partial(with_row, k), results, run(*of_chunk(k)))
+
+    return lax.fori_loop(jnp.int32(0), count, fill, blank)
+
+
+class _Compiled:
+    """Stands for some `Stages`. Each method is a program, which makes them anew from `given`."""
+
+    def __init__(self, flow: HostFlow, family: Family, kind: Any, static: Any, *given: Any) -> None:
+        self._flow, self._origin, self._given = flow, (family, kind, static), given
+
+    def given(self, *found: Any) -> _Compiled:
+        return _Compiled(self._flow, *self._origin, *self._given, *found)
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return functools.partial(self._call, name)
+
+    def _call(self, name: str, *own: Any, **flags: bool) -> Any:
+        (family, kind, static), flow = self._origin, self._flow
+        (width, chunks, _), workload = flow.cut, flow.workload
+        args = (np.int32(flow.count),) * (chunks > 1) + (self._given, *own)
+
+        def stage(given: Any, *own: Any) -> Any:
+            return getattr(kind(static, *given), name)(*own, **flags)
+
+        def recipe() -> Recipe:
+            if flow.unannounced:
+                flow.unannounced.clear()
+                announce()
+            may_be_quick = width == 1 and (
+                workload.iteration_time < _BRIEF or name not in kind.costly
+            )
+            f = functools.partial(_for_each_chunk, stage, chunks) if chunks > 1 else stage
+            return Recipe(
+                f,
+                shapes_of(args),
+                xla_options(workload),
+                may_be_quick,
+                width >= workload.small_from,
+            )
+
+        program = family.program("-".join([name, *filter(flags.get, flags)]), recipe)
+        return program.shapes if flow.rehearses else program(*args)
+
+
+@dataclasses.dataclass
+class HostFlow(Flow):
+    """For one call of a function. Its copies share their last two fields."""
+
+    workload: Workload
+    cut: Cut
+    count: int = 1  # of the chunks in hand
+    rehearses: bool = False  # the usual stages only start to compile, and give their shapes
+    unannounced: list[bool] = dataclasses.field(default_factory=list)
+    families: dict[Any, Family] = dataclasses.field(default_factory=dict)
+    is_traced = False
+
+    def stages(self, kind: Any, static: Any, operands: Sequence[Any]) -> Any:
+        def placed(x: Any) -> Any:
+            is_large = isinstance(x, np.ndarray) and x.nbytes > _COPIED_BYTES and not self.rehearses
+            return jax.device_put(x) if is_large else x
+
+        if (family := self.families.get((kind, static))) is None:
+            types = tuple((x.shape, x.dtype) for x in operands)
+            family = self.families[kind, static] = family_of(kind.__name__, static, self.cut, types)
+            family.begin_call()
+        return _Compiled(self, family, kind, static, list(map(placed, operands)))
+
+    def read(self, x: Any) -> Any:
+        if self.rehearses:
+            return np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype)
+        return np.asarray(x)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        return np.zeros(shape, dtype)
+
+    def loop(self, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        while not self.rehearses and goes_on(state):
+            state = body(state)
+        return body(state) if self.rehearses else state
+
+    def when(self, lanes: Array, needed: Callable[[], T], otherwise: T) -> T:
+        return needed() if self.read(lanes).any() else otherwise
