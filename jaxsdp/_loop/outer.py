@@ -44,7 +44,7 @@ class Loop:
         def goes_on(carry: tuple[State, Any]) -> Any:
             run = carry[0].run
             known = Run(None, self.flow.read(run.active), self.flow.read(run.iterations), None)
-            return Budget(None, self.spare).is_busy(known).any()
+            return Budget(None, self.spare).is_busy(known)
 
         def attempt(carry: tuple[State, Any]) -> tuple[State, Any]:
             return self._concluded(carry[0]._replace(run=self._advanced(carry[0])), carry[1])

@@ -43,6 +43,10 @@ class Solve(TaskFunction, StagedFunction):
     def family(self) -> Any:
         return self.task
 
+    @property
+    def general(self) -> Solve:
+        return Solve(self.task, self.differentiates or bool(self.task.polish))
+
     def run(self, flow: Flow, spare: Any, *leaves: Array) -> list[Array]:
         found, factor = solved(flow, self.task, leaves, self.differentiates, spare)
         return [*found.outputs, *[found.solved, factor] * self.differentiates, found.abandoned]

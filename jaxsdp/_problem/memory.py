@@ -9,13 +9,14 @@ from jaxsdp._runtime.limits import memory_bytes
 # Live copies, fitted to the peak memory of the SDPLIB benchmark.
 BLOCK_COPIES = 25
 _ROW_COPIES = 4
+_NEGLIGIBLE = 2**22  # bytes. Reading the limits would take a tenth of so small a solve.
 
 
 def shortage(needs: Iterable[tuple[float, str]]) -> str | None:
     """Why the needs, each in bytes with its cause, cannot be met; None if they can."""
     needs = list(needs)
-    needed, available = sum(size for size, _ in needs), memory_bytes()
-    if needed <= available:
+    needed = sum(size for size, _ in needs)
+    if needed <= _NEGLIGIBLE or needed <= (available := memory_bytes()):
         return None
     return (
         f"too large: this needs about {needed / 1e9:.3g} GB of memory, mostly for {max(needs)[1]}, "

@@ -22,34 +22,40 @@ _SPARED_SHARE = 16
 _QUEUED_CHUNKS = 12  # with fewer, the chunk of stragglers costs more than it saves
 
 
-def spare_lanes(function: BatchFunction, lanes: int, size: int) -> int:
-    """How many slow members a chunk may send to the back of the queue."""
+def spare_lanes(function: BatchFunction, lanes: int, size: int, overhead: float = 0) -> int:
+    """How many slow members a chunk may send to the queue. Serving that has an `overhead`."""
     may_queue = isinstance(function, StagedFunction) and not function.prints
-    return lanes // _SPARED_SHARE if may_queue and size >= _QUEUED_CHUNKS * lanes else 0
+    return (
+        lanes // _SPARED_SHARE if may_queue and size >= _QUEUED_CHUNKS * (lanes + overhead) else 0
+    )
 
 
 def _in_order(
-    run: Callable[..., list[Array]], lanes: int, own: list[Array], results: list[Array]
+    run: Callable[..., list[Array]], lanes: int, size: Any, own: list[Array], results: list[Array]
 ) -> list[Array]:
-    size = len(own[0])
-
     def fill(index: Array, results: list[Array]) -> list[Array]:
         # The last chunk overlaps the one before it, so no size needs padding.
-        first = jnp.minimum(index * lanes, size - lanes)
-        parts = run(*(lax.dynamic_slice_in_dim(x, first, lanes) for x in own))
+        first = jnp.minimum(index * lanes, len(own[0]) - lanes)
+        chunk = [lax.dynamic_slice_in_dim(x, first, lanes) for x in own]
+        blank = [jnp.zeros_like(x[:lanes]) for x in results]
+        parts = (
+            run(*chunk)
+            if isinstance(size, int)
+            else lax.cond(first < size, run, lambda *_: blank, *chunk)
+        )
         return [
             lax.dynamic_update_slice_in_dim(whole, part, first, 0)
             for whole, part in zip(results, parts, strict=True)
         ]
 
-    return lax.fori_loop(0, -(-size // lanes), fill, results)
+    return lax.fori_loop(0, -(-len(own[0]) // lanes), fill, results)
 
 
 def _from_queue(
-    run: Callable[..., list[Array]], lanes: int, own: list[Array], results: list[Array]
+    run: Callable[..., list[Array]], lanes: int, size: Any, own: list[Array], results: list[Array]
 ) -> list[Array]:
     """A chunk sends its few slowest members to the back, where they start again together."""
-    size, lane = len(own[0]), jnp.arange(lanes, dtype=jnp.int32)
+    lane = jnp.arange(lanes, dtype=jnp.int32)
 
     def serve(state: tuple[Array, Array, Array, list[Array]]) -> tuple[Any, ...]:
         head, tail, queue, results = state
@@ -64,21 +70,26 @@ def _from_queue(
         queue = queue.at[jnp.where(left, tail + count - 1, len(queue))].set(members, mode="drop")
         return head + lanes, tail + count[-1], queue, results
 
-    start = jnp.int32(0), jnp.int32(size), jnp.arange(2 * size, dtype=jnp.int32), results
+    start = jnp.int32(0), jnp.int32(size), jnp.arange(2 * len(own[0]), dtype=jnp.int32), results
     return lax.while_loop(lambda state: state[0] < state[1], serve, start)[-1]
 
 
-def in_chunks(function: BatchFunction, lanes: int, *operands: Array) -> list[Array]:
+def in_chunks(
+    function: BatchFunction, lanes: int, *operands: Array, used: Any = None
+) -> list[Array]:
+    """If only so many leading members are `used`, the batch must be a whole number of chunks."""
     size = batch_size(operands)
     results = [jnp.zeros((size, *shape), dtype) for shape, dtype in function.outputs]
     if size <= lanes:
         return function(*operands) if size else results
-    is_own = [len(x) > 1 for x in operands]
+    is_own, used = [len(x) > 1 for x in operands], size if used is None else used
     own, shared = chosen(operands, is_own), chosen(operands, inverted(is_own))
     if isinstance(function, StagedFunction) and spare_lanes(function, lanes, size):
 
         def run(spare: Array, *chunk: Array) -> list[Array]:
             return function.run(Flow(), spare, *merged(is_own, chunk, shared))
 
-        return _from_queue(run, lanes, own, results)
-    return _in_order(lambda *chunk: function(*merged(is_own, chunk, shared)), lanes, own, results)
+        return _from_queue(run, lanes, used, own, results)
+    return _in_order(
+        lambda *chunk: function(*merged(is_own, chunk, shared)), lanes, used, own, results
+    )

@@ -8,15 +8,22 @@ from typing import NamedTuple
 
 from jaxsdp._runtime.function import Mask, Workload
 
-_ITERATIONS, _MOST_CHUNKS = 15, 16  # of a typical solve, and of a call
+_ITERATIONS, _MOST_CHUNKS = 15, 64  # of a typical solve, and of one call
 # In seconds: Python's work for one call of each stage, the longest call, what nobody notices, and
 # a compilation.
-_DISPATCH, _LONGEST, _UNNOTICED, _COMPILING = 2e-3, 0.1, 8e-3, 10.0
+_DISPATCH, _LONGEST, _UNNOTICED, _COMPILING = 2e-3, 1.0, 8e-3, 10.0
+_BRIEF_CHUNK = 30 * _DISPATCH
+_UNUSED = 0.03  # the cost of a member that a call has room for, over that of one that it solves
+
+
+def dispatch_lanes(workload: Workload) -> float:
+    """How many members take as long as Python's work for one more call."""
+    return _DISPATCH / (_ITERATIONS * workload.iteration_time)
 
 
 class Cut(NamedTuple):
     width: int  # the members of a chunk
-    chunks: int  # the most that one call of a stage runs through
+    length: int  # the most that one call takes: a whole number of chunks
     own: Mask  # the operands that differ from member to member
 
 
@@ -33,14 +40,16 @@ class Cuts:
 
     def _cost(self, size: int, cut: Cut) -> float:
         chunks = math.ceil(size / cut.width)
-        return math.ceil(chunks / cut.chunks) * _DISPATCH + chunks * cut.width * self._member
+        each_call = _DISPATCH + _UNUSED * cut.length * self._member
+        return math.ceil(size / cut.length) * each_call + chunks * cut.width * self._member
 
     def choose(self, size: int, own: Mask, threads: int) -> Cut:
         """A lone member can do with any cut."""
         cheap = 2 ** max(math.floor(math.log2(_UNNOTICED / self._member)), 0)
         width = int(min(max(size, cheap), self._widest)) if size > 1 else 1
         chunks = min(size / (width * threads), _LONGEST / (width * self._member), _MOST_CHUNKS)
-        ideal = Cut(width, math.ceil(chunks) if width > 1 else 1, own)
+        is_long = width > 1 and chunks > 2 and width * self._member < _BRIEF_CHUNK
+        ideal = Cut(width, width * (math.ceil(chunks) if is_long else 1), own)
         if fitting := [cut for cut in self._known if size == 1 or cut.own == own]:
             best = min(fitting, key=lambda cut: self._cost(size, cut))
             self._lost[ideal] += self._cost(size, best) - self._cost(size, ideal)

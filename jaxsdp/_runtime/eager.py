@@ -1,6 +1,7 @@
 """Run a batch function whose operands are known. Python loops over chunks of one width.
 
-So one set of programs serves any batch length.
+So one set of programs serves any batch length. Where chunks are so brief that Python's own work
+would show, one program runs through several of them, as under `jit`.
 """
 
 from __future__ import annotations
@@ -16,9 +17,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsdp._runtime.chunks import spare_lanes
+from jaxsdp._runtime.chunks import in_chunks, spare_lanes
 from jaxsdp._runtime.compiler import beside, compiling
-from jaxsdp._runtime.cuts import Cut, Cuts
+from jaxsdp._runtime.cuts import Cut, Cuts, dispatch_lanes
 from jaxsdp._runtime.flow import Stages
 from jaxsdp._runtime.function import BatchFunction, Spec, StagedFunction, Workload, batch_size
 from jaxsdp._runtime.host import HostFlow, family_of, shapes_of
@@ -28,55 +29,49 @@ from jaxsdp._runtime.resident import resident
 from jaxsdp._runtime.threads import blas_for
 
 
-class _OneStage(Stages):
+class _InOneProgram(Stages):
     costly = ("whole",)
 
-    def __init__(self, function: BatchFunction, operands: Sequence[Array]) -> None:
-        self.function, self.operands = function, operands
-
-    def whole(self) -> list[Any]:
-        return [*self.function(*self.operands), np.zeros(batch_size(self.operands), bool)]
+    def __init__(self, static: tuple[BatchFunction, int], operands: Sequence[Array]) -> None:
+        self.whole = lambda used: in_chunks(*static, *operands, used=used)
 
 
-def _run(function: BatchFunction, flow: HostFlow, spare: int, operands: Sequence[Any]) -> list[Any]:
-    """As `StagedFunction.run`, for any function."""
+def _run(
+    function: BatchFunction, flow: HostFlow, operands: Sequence[Any], used: int, spare: int = 0
+) -> list[Any]:
+    """As `StagedFunction.run`, for any function and any number of chunks."""
+    size = batch_size(operands)
     with jax.enable_x64(flow.workload.uses_float64), jax.debug_nans(False), jax.debug_infs(False):
-        if isinstance(function, StagedFunction):
+        if isinstance(function, StagedFunction) and size == flow.width:
             return function.run(flow, np.int32(spare), *operands)
-        return flow.stages(_OneStage, function, operands).whole()
+        general = function.general if isinstance(function, StagedFunction) else function
+        found = flow.stages(_InOneProgram, (general, flow.width), operands).whole(np.int32(used))
+        return [*found[: len(function.outputs)], np.zeros(size, bool)]
 
 
-def _leading(cut: Cut) -> tuple[int, ...]:
-    return (cut.chunks, cut.width) if cut.chunks > 1 else (cut.width,)
-
-
-def _in_chunks(
-    function: BatchFunction, flow: HostFlow, threads: int, operands: Sequence[Any]
+def _in_parts(
+    function: BatchFunction, flow: HostFlow, cut: Cut, threads: int, operands: Sequence[Any]
 ) -> list[Array]:
-    (width, most, own), size, arrays = (
-        flow.cut,
-        batch_size(operands),
-        list(map(np.asarray, operands)),
-    )
+    size, arrays = batch_size(operands), list(map(np.asarray, operands))
     results = [np.empty((size, *shape), dtype) for shape, dtype in function.outputs]
 
     def serve(spare: int, members: np.ndarray) -> np.ndarray:
-        """Returns the members that must start again. A short chunk repeats its last one."""
-        padded = members[np.minimum(np.arange(most * width), len(members) - 1)].reshape(
-            _leading(flow.cut)
-        )
-        chunks = [x[padded] if is_own else x for x, is_own in zip(arrays, own, strict=True)]
-        in_hand = dataclasses.replace(flow, count=math.ceil(len(members) / width))
-        *parts, left = _run(function, in_hand, spare, chunks)
-        for whole, part in zip(results, parts, strict=True):
-            whole[members] = np.asarray(part).reshape(padded.size, *whole.shape[1:])[: len(members)]
-        return members[np.asarray(left).ravel()[: len(members)]]
+        """Returns the members that must start again. A short part repeats its last one."""
+        padded = members[np.minimum(np.arange(cut.length), len(members) - 1)]
+        part = [x[padded] if is_own else x for x, is_own in zip(arrays, cut.own, strict=True)]
+        *found, left = _run(function, flow, part, len(members), spare)
+        for whole, own in zip(results, found, strict=True):
+            whole[members] = np.asarray(own)[: len(members)]
+        return members[np.asarray(left)[: len(members)]]
 
-    threads, queue = min(threads, math.ceil(size / width)), np.arange(size)
+    threads, queue = min(threads, math.ceil(size / cut.width)), np.arange(size)
     with blas_for(flow.workload.iteration_time, threads), ThreadPoolExecutor(threads) as pool:
-        for spare in (spare_lanes(function, width, size // threads), 0):
-            calls = threads * math.ceil(len(queue) / (threads * most * width))
-            length = width * math.ceil(len(queue) / (calls * width)) if calls else 1
+        for spare in (
+            spare_lanes(function, cut.width, size // threads, dispatch_lanes(flow.workload)),
+            0,
+        ):
+            calls = threads * math.ceil(len(queue) / (threads * cut.length))
+            length = cut.width * math.ceil(len(queue) / (calls * cut.width)) if calls else 1
             parts = [queue[first : first + length] for first in range(0, len(queue), length)]
             left = (pool.map if threads > 1 else map)(functools.partial(serve, spare), parts)
             queue = np.concatenate([queue[:0], *left])
@@ -104,18 +99,18 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     cut = _cuts(family, members, workload, widest).choose(
         size, tuple(len(x) > 1 for x in operands), threads
     )
-    flow = HostFlow(workload, cut, unannounced=[True] * function.prints)
+    flow = HostFlow(workload, cut.width, unannounced=[True] * function.prints)
     if cut not in (rehearsed := _rehearsed(function, members)):
-        leading = [_leading(cut) if is_own else (1,) for is_own in cut.own]
+        leading = [(cut.length if is_own else 1,) for is_own in cut.own]
         shapes = [
             jax.ShapeDtypeStruct(x + s, t) for x, (s, t) in zip(leading, members, strict=True)
         ]
-        _run(function, dataclasses.replace(flow, rehearses=True), 0, shapes)
+        _run(function, dataclasses.replace(flow, rehearses=True), shapes, 0)
         rehearsed.add(cut)
-    if _leading(cut) != (size,):
-        return _in_chunks(function, flow, threads, operands)
+    if size != cut.width or size != cut.length:
+        return _in_parts(function, flow, cut, threads, operands)
     with blas_for(workload.iteration_time, 1):
-        results = _run(function, flow, 0, operands)[:-1]
+        results = _run(function, flow, operands, size)[:-1]
         return jax.block_until_ready(results) if on_cpu else results
 
 

@@ -35,7 +35,7 @@ class Flow:
         return kind(static, operands)
 
     def read(self, x: Array) -> Any:
-        """A stage's result, for a condition. It may have a first axis for several chunks."""
+        """A stage's result, for the arithmetic of a condition."""
         return x
 
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:

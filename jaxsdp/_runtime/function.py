@@ -103,6 +103,11 @@ class StagedFunction(BatchFunction):
         """Equal for the functions that share their stages."""
         return self
 
+    @property
+    def general(self) -> StagedFunction:
+        """One of its family whose leading outputs are this one's, at much the same cost."""
+        return self
+
     def __call__(self, *operands: Array) -> list[Array]:
         return self.run(Flow(), 0, *operands)[:-1]
 

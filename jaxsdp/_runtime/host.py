@@ -12,16 +12,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp._runtime import cache, internals
 from jaxsdp._runtime.compiler import Family, announce
-from jaxsdp._runtime.cuts import Cut
 from jaxsdp._runtime.flow import Flow, T
 from jaxsdp._runtime.function import Workload
-from jaxsdp._runtime.loops import with_row
 from jaxsdp._runtime.recipe import Recipe
 from jaxsdp._runtime.resident import resident
 
@@ -43,22 +40,6 @@ def family_of(*key: Any) -> Family:
     return Family(cache.stem(*key))
 
 
-def _for_each_chunk(stage: Callable[..., Any], chunks: int, count: Array, *args: Any) -> Any:
-    """The first `count` of so many chunks, which lead the axes of all that differs between them."""
-
-    def of_chunk(k: Any) -> Any:
-        return jax.tree.map(lambda x: x[k] if x.shape[:1] == (chunks,) else x, args)
-
-    run = jax.jit(stage, inline=True)  # so that it is traced once
-    like = run.eval_shape(*of_chunk(0))
-    blank = jax.tree.map(lambda x: jnp.zeros((chunks, *x.shape), x.dtype), like)
-
-    def fill(k: Array, results: Any) -> Any:
-        return jax.tree.map(functools.partial(with_row, k), results, run(*of_chunk(k)))
-
-    return lax.fori_loop(jnp.int32(0), count, fill, blank)
-
-
 class _Compiled:
     """Stands for some `Stages`. Each method is a program, which makes them anew from `given`."""
 
@@ -73,8 +54,7 @@ class _Compiled:
 
     def _call(self, name: str, *own: Any, **flags: bool) -> Any:
         (family, kind, static), flow = self._origin, self._flow
-        (width, chunks, _), workload = flow.cut, flow.workload
-        args = (np.int32(flow.count),) * (chunks > 1) + (self._given, *own)
+        width, workload, args = flow.width, flow.workload, (self._given, *own)
 
         def stage(given: Any, *own: Any) -> Any:
             return getattr(kind(static, *given), name)(*own, **flags)
@@ -86,9 +66,8 @@ class _Compiled:
             may_be_quick = width == 1 and (
                 workload.iteration_time < _BRIEF or name not in kind.costly
             )
-            f = functools.partial(_for_each_chunk, stage, chunks) if chunks > 1 else stage
             return Recipe(
-                f,
+                stage,
                 shapes_of(args),
                 xla_options(workload),
                 may_be_quick,
@@ -104,8 +83,7 @@ class HostFlow(Flow):
     """For one call of a function. Its copies share their last two fields."""
 
     workload: Workload
-    cut: Cut
-    count: int = 1  # of the chunks in hand
+    width: int
     rehearses: bool = False  # the usual stages only start to compile, and give their shapes
     unannounced: list[bool] = dataclasses.field(default_factory=list)
     families: dict[Any, Family] = dataclasses.field(default_factory=dict)
@@ -118,7 +96,7 @@ class HostFlow(Flow):
 
         if (family := self.families.get((kind, static))) is None:
             types = tuple((x.shape, x.dtype) for x in operands)
-            family = self.families[kind, static] = family_of(kind.__name__, static, self.cut, types)
+            family = self.families[kind, static] = family_of(kind.__name__, static, types)
             family.begin_call()
         return _Compiled(self, family, kind, static, list(map(placed, operands)))
 

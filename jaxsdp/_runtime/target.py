@@ -68,7 +68,7 @@ def count_of(lanes: Array, also: Array) -> Array:
 
     Given just one part of the loop's state, XLA spends seconds testing it for a counter.
     """
-    return (lanes & also).sum(-1, dtype=jnp.int32)
+    return (lanes & also).sum(dtype=jnp.int32)
 
 
 def zeros_like_result(f: Callable[..., Any], *args: Any) -> Any:

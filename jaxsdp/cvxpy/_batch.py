@@ -129,6 +129,10 @@ class LayerSolve(_PosedFunction, StagedFunction):
     def family(self) -> Any:
         return self.posed
 
+    @property
+    def general(self) -> LayerSolve:
+        return dataclasses.replace(self, differentiates=self._solve.general.differentiates)
+
     def run(self, flow: Flow, spare: Any, *parameters: Array) -> list[Array]:
         stages = flow.stages(_LayerStages, self.posed, parameters)
         *results, abandoned = self._solve.run(
