@@ -56,10 +56,10 @@ def test_cache_table_plot_and_csdp(tmp_path, capsys):
 
 def test_a_second_process_loads_a_program_that_calls_lapack():
     write_sdpa("p.dat-s", Problem(np.diag(np.arange(1.0, 21)) + 1, np.eye(20)[None], np.ones(1)))
-    first, second = (
-        python("-m", "jaxsdp", "solve", f"{os.getcwd()}/p.dat-s", "--json") for _ in range(2)
-    )
-    assert json.loads(first.stdout)["objective"] == json.loads(second.stdout)["objective"] < -1
+    first, second = (python("-m", "jaxsdp", "solve", f"{os.getcwd()}/p.dat-s") for _ in range(2))
+    assert (first.stderr, second.stderr) == ("jaxsdp: compiling\n", "")
+    objectives = [float(run.stdout.split("objective")[1].split()[0]) for run in (first, second)]
+    assert objectives[0] == objectives[1] < -1
 
 
 def test_statuses_are_in_the_files_terms(tmp_path, capsys):

@@ -16,6 +16,8 @@ from helpers import ROOT, UNOPTIMISED, assert_solves, diagonal_rows, python, uni
 from jaxsdp import LongStep, Problem, ShortStep, solve
 from jaxsdp._loop import outer
 from jaxsdp._runtime import cache, compiler, resident, threads
+from jaxsdp._runtime.cuts import Cuts
+from jaxsdp._runtime.function import Workload
 from jaxsdp._runtime.identity import identity
 from jaxsdp._verify.report import Table
 
@@ -184,3 +186,38 @@ def test_programs_make_room_for_more(monkeypatch):
     monkeypatch.setattr(resident, "_CROWDED", -1)
     remembered(3)
     assert remembered(1) is not first
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The names of the stages that are compiled during the test."""
+    found, compiled = [], compiler._compiled
+    monkeypatch.setattr(compiler, "_compiled", lambda *x: found.append(x[-1]) or compiled(*x))
+    jax.clear_caches()
+    return found
+
+
+def test_one_set_of_stages_serves_any_batch_and_rare_ones_wait_for_their_member(programs):
+    def value(b):
+        return solve(Problem(C, np.eye(2)[None], b)).value
+
+    def added(f, b, expected):
+        programs.clear()
+        np.testing.assert_allclose(jax.vmap(f)(b[:, None]).ravel(), expected, rtol=1e-7)
+        return set(programs) - {"whole-quick"}  # which scales the constant rows
+
+    b = np.linspace(1, 2, 300)
+    assert added(value, b[:5], 2 * b[:5]) == {"begin", "advance", "review", "results"}
+    assert not any(added(value, b[:size], 2 * b[:size]) for size in (1, 2, 128, 300))
+    assert added(jax.grad(value), b[:7], 2) == {"finish-moves", "whole"}
+    assert not added(jax.grad(value), b, 2)
+    assert "test_ray" in added(value, np.array([1.0, -1]), [2, np.inf])
+
+
+def test_a_width_serves_other_batches_until_it_has_cost_a_compilation():
+    cuts, own = Cuts(Workload(64, 1e-4, 1, False, True), 64), (True,)
+    first = cuts.choose(10, own, threads=2)
+    assert first[:2] == (10, 10) and cuts.choose(1, (False,), 2) == cuts.choose(3, own, 2) == first
+    chosen = [cuts.choose(1000, own, 2) for _ in range(100)]
+    assert chosen[:10] == [first] * 10 and chosen[-1][:2] == (64, 512)
+    assert cuts.choose(10, own, 2) == first

@@ -10,6 +10,7 @@ import pytest
 from cvxpy.tests import solver_test_helpers as helpers
 
 from jaxsdp import Status
+from jaxsdp._api import plan
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP, _program, _solve
 
 SUITES = [
@@ -271,3 +272,13 @@ def test_duals_of_an_approximate_relative_entropy():
     duals = CvxpyLayer(cp.Problem(cp.Minimize(z[0]), [cone, x == 1]), [y], cone.dual_variables)
     # The inner normal of z >= x log(x / y).
     assert np.ravel(duals(np.array([2.0]))) == pytest.approx([np.log(2) - 1, 0.5, 1], abs=1e-6)
+
+
+def test_the_host_sees_a_layers_constant_rows(monkeypatch):
+    X, C = cp.Variable((3, 3), PSD=True), cp.Parameter((3, 3))
+    rows = [X[0, 0] == 1, X[1, 1] == 2, X[0, 0] + X[1, 1] == 3]
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.trace(C @ X)), rows), [C], [X])
+    found, implied = [], plan.implied_rows
+    monkeypatch.setattr(plan, "implied_rows", lambda p: found.append(implied(p)) or found[-1])
+    jax.eval_shape(layer, np.eye(3))
+    assert [len(rows) for rows in found] == [1]

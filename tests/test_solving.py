@@ -71,20 +71,28 @@ def test_no_constraints():
 
 
 @pytest.mark.parametrize(
-    ("rows", "b"),
+    ("rows", "b", "values"),
     [
-        ([E(3, 0, 1)], [2]),
-        ([E(3, 0, 0), E(3, 0, 1)], [0, 2]),
-        ([E(3, 1, 1), E(3, 0, 0) + E(3, 1, 2)], [0, 1]),
+        ([E(3, 0, 1)], [2], (0, 0)),
+        ([E(3, 0, 0), E(3, 0, 1)], [0, 2], (0, np.inf)),
+        ([E(3, 1, 1), E(3, 0, 0) + E(3, 1, 2)], [0, 1], (0, 1)),
     ],
     ids=["not attained", "weakly infeasible", "duality gap"],
 )
-def test_ill_posed_problems_end_honestly(rows, b):
+def test_ill_posed_problems_end_honestly(rows, b, values):
+    """`values` are the dual and the primal optimum."""
     problem = three_rows(E(3, 0, 0), rows, b)
     solution = solve(problem)
     chex.assert_tree_all_finite((solution.X, solution.y, solution.S))
-    limit = {Status.OPTIMAL: 1e-8, Status.INACCURATE: 1e-4}.get(int(solution.status), np.inf)
-    assert largest_error(problem, solution) <= limit
+    if solution.status == Status.PRIMAL_INFEASIBLE:
+        assert values[1] == np.inf
+        return assert_proves(problem, solution, Status.PRIMAL_INFEASIBLE)
+    error, reported = largest_error(problem, solution), np.abs(solution.errors).max()
+    assert values[0] - 1e-4 <= solution.value <= values[1] + 1e-4
+    assert reported == pytest.approx(error, rel=0.01, abs=1e-8)
+    # A stall is no excuse for a point that is far off.
+    limits = {Status.OPTIMAL: 1e-8, Status.INACCURATE: 1e-4, Status.STALLED: 1e-2}
+    assert error <= limits[int(solution.status)]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -134,7 +142,7 @@ def test_hermitian_block_in_a_dict():
     np.testing.assert_allclose(solution.S["rho"], C + np.eye(2), atol=1e-7)
 
 
-def test_lmi_in_its_own_terms():
+def test_an_lmi_speaks_of_itself_as_the_primal():
     def lmi(c, f):  # [[x0, 1], [1, x1]] is semidefinite, and x1 = f
         rows = np.stack([E(2, 0, 0), E(2, 1, 1)])
         return solve_lmi(

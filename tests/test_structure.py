@@ -27,7 +27,25 @@ def test_only_the_runtime_knows_jaxs_internals():
     assert {user for user, name in imports() if INTERNAL.match(name)} == {"_runtime"}
 
 
+def test_fences_stay_in_the_runtime_and_the_linear_algebra():
+    assert {user for user, name in imports() if name.endswith(".unfused")} == {
+        "_runtime",
+        "_linalg",
+    }
+
+
+def test_a_class_name_means_one_thing():
+    sources = (path.read_text() for path in (ROOT / "jaxsdp").rglob("*.py"))
+    names = [
+        name for text in sources for name in re.findall(r"^class ([A-Z]\w+)", text, re.MULTILINE)
+    ]
+    assert {name for name in names if names.count(name) > 1} == {
+        "CvxpyLayer"
+    }  # JAX's and PyTorch's
+
+
 def test_missing_internals_only_cost_speed(tmp_path):
+    """So the solver runs without the rewriting of `compact.py` and `plain.py`."""
     script = """
 import importlib, jax, numpy as np
 present = importlib.import_module

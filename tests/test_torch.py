@@ -346,3 +346,20 @@ def test_a_trace_is_refused():
     sine = from_jax(jnp.sin)
     with pytest.raises(RuntimeError, match=r"torch\.jit\.trace cannot"):
         torch.jit.trace(lambda x: sine(x), torch.ones(2))
+
+
+@pytest.mark.parametrize("first", [9, 600], ids=["in stages", "in one program"])
+def test_other_batch_lengths_and_no_grad_compile_nothing(first, compilations, monkeypatch):
+    monkeypatch.setattr(eager, "cores", lambda: 1)
+    layer = CvxpyLayer(*semidefinite_model())
+    scales = torch.linspace(1, 2, 700, dtype=torch.float64)[:, None, None]
+    for size in (first, 1, 5, 700):
+        C = (scales[:size] * leaf(COST).detach()).requires_grad_()
+        (X,) = layer(C)
+        (gradient,) = torch.autograd.grad(X[:, 0, 1].sum(), C)
+        if size == first:
+            compilations.clear()
+        with torch.no_grad():
+            torch.testing.assert_close(layer(C)[0], X)
+        torch.testing.assert_close(gradient * scales[:size], gradient[:1].expand_as(C))
+    assert not compilations

@@ -30,7 +30,10 @@ def _restored(
     reduced = Variables(list(s.X), s.y, list(s.S), s.z, s.u)
     both = reduction.ray(reduced), reduction.solution(reduced)
     X, y, S, z, u = jax.tree.map(
-        lambda *x: jnp.where(is_ray(s.status), *x).astype(x[1].dtype), *both
+        lambda ray, x: jnp.where(is_ray(s.status), ray, x).astype(
+            s.value.dtype if x.dtype.kind == "f" else x.dtype
+        ),
+        *both,
     )
     values = s.value + reduction.offset, s.dual_value + reduction.offset
     s = dataclasses.replace(s, X=tree.unflatten(X), y=y, S=tree.unflatten(S), z=z, u=u)

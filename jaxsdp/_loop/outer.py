@@ -89,19 +89,21 @@ class Loop:
     def _concluded(self, state: State, factor: Any) -> tuple[State, Any]:
         """With the attempts that have ended on record, and the next ones begun."""
         stages, when, polish = self.stages, self.flow.when, self.task.polish
-        review, outcome = stages.review(state, self.spare)
+        review, assessment = stages.review(state, self.spare)
         ray = when(review.is_ray, lambda: stages.test_ray(state, review), state.record.ray)
         if polish or self.differentiates:  # by default, a solve is polished only for its derivative
             scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
             wanted = self.differentiates if self.flow.is_traced else np.bool_(self.differentiates)
-            outcome, factor = stages.finish(
+            assessment, factor = stages.finish(
                 state, review, scales, factor, wanted, moves=polish is not False
             )
-        run, record = state.run._replace(active=review.goes_on), Record(outcome.best, ray)
+        run, record = state.run._replace(active=review.goes_on), Record(assessment.best, ray)
         done = state._replace(
             run=run, pending=review.goes_on, record=record, abandoned=review.abandoned
         )
-        resumed = when(outcome.is_amiss, lambda: stages.resume(done, review, outcome), done[:-2])
+        resumed = when(
+            assessment.is_amiss, lambda: stages.resume(done, review, assessment), done[:-2]
+        )
         return State(*resumed, *done[-2:]), factor  # type: ignore[call-arg]
 
 

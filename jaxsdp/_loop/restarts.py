@@ -92,7 +92,7 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restar
             Next.TIGHTEN,
             found.reached & (found.unpolished | is_rejected) & (tightened < _MAX_TIGHTENINGS),
         ),
-        # A warm start must not change the outcome.
+        # A warm start must not change the assessment.
         (Next.COLD, stalled & (found.error > tol) & (cold == 0)),
         (Next.LEAST, found.outgrown & found.has_shrunk & may_shrink),
         (Next.LARGE, found.outgrown),

@@ -61,7 +61,7 @@ class Review(NamedTuple):
     abandoned: Array
 
 
-class Outcome(NamedTuple):
+class Assessment(NamedTuple):
     best: Candidate  # of all attempts
     unresolved: Array
     unpolished: Array
@@ -121,9 +121,9 @@ class SolveStages(Stages):
         no_ray = jnp.stack([self.tol + jnp.inf] * 2)
         return shown._replace(ratios=no_ray) if shown.ratios is None else shown
 
-    def _outcome(
+    def _assessed(
         self, state: State, review: Review, found: Candidate, unpolished: Array
-    ) -> tuple[Outcome, Array]:
+    ) -> tuple[Assessment, Array]:
         """And where `found` is the best so far."""
         tol, old = self.tol, state.record.solution
         # A refined point knows more of the value than one that could not tell it from zero.
@@ -133,9 +133,9 @@ class SolveStages(Stages):
         is_amiss = review.ended & (
             ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
         )
-        return Outcome(best, found.unresolved, unpolished, is_amiss), better
+        return Assessment(best, found.unresolved, unpolished, is_amiss), better
 
-    def review(self, state: State, spare: Any) -> tuple[Review, Outcome]:
+    def review(self, state: State, spare: Any) -> tuple[Review, Assessment]:
         sdp, run, shown = self.sdp, state.run, self._shown(state)
         ended, point = state.pending & ~run.active, normalised(sdp, shown.point)
         sizes = Sizes.at(sdp, point)
@@ -157,7 +157,7 @@ class SolveStages(Stages):
             state.abandoned | (run.active & ~goes_on),
         )
         review = Review(ended, found, sizes, f, *lanes)
-        return review, self._outcome(state, review, found, jnp.zeros_like(ended))[0]
+        return review, self._assessed(state, review, found, jnp.zeros_like(ended))[0]
 
     def test_ray(self, state: State, review: Review) -> Ray:
         point, ratios = review.shown.point, self._shown(state).ratios
@@ -176,7 +176,7 @@ class SolveStages(Stages):
         factor: Any,
         differentiates: Any,
         moves: bool,
-    ) -> tuple[Outcome, Any]:
+    ) -> tuple[Assessment, Any]:
         """Polish the point if it `moves`. `factor` is what the derivative needs of the best one."""
         sdp, found, usable = self.sdp, review.shown, review.usable
         scales = with_unit_data(sdp, scales)
@@ -192,14 +192,16 @@ class SolveStages(Stages):
                 rival.error <= jnp.maximum(found.error, self.tol * polished.converged)
             )
             found = select_once(is_taken, rival._replace(trusted=jnp.stack(trust)), found)
-        outcome, better = self._outcome(state, review, found, usable & moves & ~polished.converged)
+        assessment, better = self._assessed(
+            state, review, found, usable & moves & ~polished.converged
+        )
         if factor is not None:
             saved = scales.apply(sdp.cone, found.point), polished.linearisation, scales
             words = derivative.as_words(*saved, self.setup.independent.filled(sdp))
             factor = jnp.where(better[:, None, None], words, factor)
-        return outcome, factor
+        return assessment, factor
 
-    def _next(self, state: State, review: Review, outcome: Outcome) -> tuple[Array, Tried]:
+    def _next(self, state: State, review: Review, assessment: Assessment) -> tuple[Array, Tried]:
         shown, record, sizes, tol = self._shown(state), state.record, review.sizes, self.tol
         residuals = relative_errors(review.figures, sizes.attainable(state.goal.weights, tol))[:2]
         found = Findings(
@@ -208,9 +210,9 @@ class SolveStages(Stages):
             drifted=shown.drifted,
             error=record.solution.error,
             termwise_error=record.solution.termwise_error,
-            unresolved=outcome.unresolved,
+            unresolved=assessment.unresolved,
             at_rounding=10 * worst(residuals) < shown.error,
-            unpolished=outcome.unpolished,
+            unpolished=assessment.unpolished,
             open_ray=review.is_ray,
             off_scale=review.off_scale,
             is_spread=sizes.is_spread,
@@ -218,13 +220,17 @@ class SolveStages(Stages):
             is_cheap=is_small(self.task.structure),
         )
         settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
-        lanes = outcome.is_amiss & ~settled & (state.run.iterations < self.task.max_iter)
+        lanes = assessment.is_amiss & ~settled & (state.run.iterations < self.task.max_iter)
         chosen = next_attempt(found, state.tried, tol, lanes, self.engine.depends_on_start)
         return chosen, state.tried.after(found, chosen)
 
-    def resume(self, state: State, review: Review, outcome: Outcome) -> tuple[Any, ...]:
+    def resume(self, state: State, review: Review, assessment: Assessment) -> tuple[Any, ...]:
         """The leading fields of the state, with the next attempt begun where there is one."""
-        (chosen, tried), (run, old, *_), sdp = self._next(state, review, outcome), state, self.sdp
+        (chosen, tried), (run, old, *_), sdp = (
+            self._next(state, review, assessment),
+            state,
+            self.sdp,
+        )
         stops, refine, tighten, cold, large, least, rescale, proportional = (
             chosen == x for x in Next
         )

@@ -80,7 +80,7 @@ class WideNeighborhood(PathMethod):
         condition = 1 if self.direction == "nt" else lam.max(0) / lam.min(0)
         plus = 1 / (eta_hat**2 * jnp.sqrt(condition))
         minus = plus * eta_hat * math.sqrt((self.tau1 - self.tau2) / frame.n)
-        # The step length that the driver sees is the negative part's.
+        # The step length that the engine sees is the negative part's.
         if self.theory:
             return Move(frame.direction(plus / minus * up + down), minus, distance)
         positive, negative = frame.direction(up), frame.direction(down)

@@ -44,7 +44,7 @@ class Point(NamedTuple):
         )
 
     def times(self, factor: Array | float) -> Point:
-        return Point(*(x * factor for x in self))
+        return Point._make(x * factor for x in self)
 
     def formed(self) -> Point:
         return self._replace(X=self.X.formed())

@@ -29,7 +29,7 @@ from jaxsdp._runtime.function import (
     merged,
 )
 from jaxsdp._runtime.target import own_settings
-from jaxsdp.cvxpy._model import Model
+from jaxsdp.cvxpy._model import LayerModel
 
 _RESULTS = len(PrimalDual._fields) + len(SolveInfo._fields)
 
@@ -44,7 +44,9 @@ def _each(f: Callable[..., Any], *operands: Array) -> Any:
 class Posed:
     """A model that has been planned once, for parameters of given shapes and types."""
 
-    def __init__(self, model: Model, parameters: Sequence[jax.ShapeDtypeStruct], x64: bool) -> None:
+    def __init__(
+        self, model: LayerModel, parameters: Sequence[jax.ShapeDtypeStruct], x64: bool
+    ) -> None:
         self.model, self.count = model, len(parameters)
 
         def trace(*arrays: Array) -> list[Array]:

@@ -33,14 +33,17 @@ def _joined(arrays: Sequence[Any]) -> Any:
 def _scattered(values: Any, index: np.ndarray, size: int) -> Any:
     """Zeros, with each value added at its index. Here NumPy arrays stay NumPy arrays."""
     if namespace(values) is np or not len(index):
-        return np.bincount(index, values if len(index) else None, size).astype(values.dtype)
+        return np.bincount(index, values if len(index) else None, size).astype(
+            values.dtype, copy=False
+        )
     return jax.ops.segment_sum(values, index.astype(np.int32), size)
 
 
 def times(values: Any, indices: Sequence[np.ndarray], size: int, x: Any) -> Any:
     """A sparse matrix with `size` rows times x."""
     rows, columns = indices
-    return _scattered(values.astype(x.dtype) * x[columns.astype(np.int32)], rows, size)
+    read = x[columns.astype(np.int32)] if isinstance(x, Array) else x.take(columns)
+    return _scattered(values.astype(x.dtype, copy=False) * read, rows, size)
 
 
 class Form(abc.ABC):

@@ -21,8 +21,8 @@ from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy import _options
 from jaxsdp.cvxpy._batch import LayerSolve, Posed
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
-from jaxsdp.cvxpy._maps import Reduction, Selection, with_readable_duals
-from jaxsdp.cvxpy._model import Model
+from jaxsdp.cvxpy._maps import Canonicalisation, Selection, with_readable_duals
+from jaxsdp.cvxpy._model import LayerModel
 from jaxsdp.cvxpy._program import ConeProgram
 from jaxsdp.cvxpy._signs import Signs
 
@@ -106,7 +106,7 @@ class CvxpyLayer:
             {"polish": True, "verbose": verbose, **(solver_args or {})}
         )
         # Nothing of CVXPY's is kept: its objects' numbers would clash in another process.
-        reduction = Reduction(problem, parameters, canon_backend)
+        reduction = Canonicalisation(problem, parameters, canon_backend)
         self._theta = Selection.of(reduction.packed, reduction.inputs)
         self._program = ConeProgram(reduction.source, reduction.packed(np.ones(reduction.inputs)))
         self._outputs = [reduction.output(v, self._program.reduction.shape[1]) for v in variables]
@@ -121,7 +121,7 @@ class CvxpyLayer:
 
         @functools.lru_cache(maxsize=16)
         def posed(parameters: Any, x64: bool, *settings: Any) -> Posed:
-            return Posed(Model(*parts, *settings), parameters, x64)
+            return Posed(LayerModel(*parts, *settings), parameters, x64)
 
         return posed
 

@@ -60,7 +60,7 @@ def with_readable_duals(problem: Any, variables: Sequence[Any]) -> tuple[Any, li
     return problem, [stand_ins.get(v.id, v) for v in variables]
 
 
-class Reduction:
+class Canonicalisation:
     """CVXPY's reduction of a model to a cone program."""
 
     def __init__(self, problem: Any, parameters: Sequence[Any], backend: str | None) -> None:

@@ -21,7 +21,7 @@ from jaxsdp.cvxpy._signs import Signs
 from jaxsdp.cvxpy._solve import Watch, outcome_of, planned
 
 
-class Model(NamedTuple):
+class LayerModel(NamedTuple):
     """It computes in the solver's precision, whatever the type of its parameters."""
 
     logarithms: Logarithms | None
@@ -68,7 +68,7 @@ class Model(NamedTuple):
                 np.add.at(z if is_dual else x, index, factor * rng.uniform(1, 2, factor.shape))
         # Only the parameters move, so a kink that none of them crosses does no harm.
         theta = np.append(rng.uniform(1, 2, maps.c.shape[1] - 1), 0)
-        change = Values(*(jnp.asarray(matrix.tocsr() @ theta, dtype) for matrix in maps))
+        change = Values(*(jnp.asarray(x, dtype) for x in maps.at(theta)))
         return Watch(jnp.asarray(x, dtype), jnp.asarray(rows @ z, dtype), change)
 
     def plan(self, arrays: Sequence[Array]) -> Plan:

@@ -37,6 +37,10 @@ class Values(NamedTuple):
     c: Any  # its last entry is the objective's constant
     P: Any
 
+    def at(self, theta: np.ndarray) -> Values:
+        """From a `ConeProgram`'s maps, the values for these parameters."""
+        return Values(*(np.reshape(matrix @ theta, -1) for matrix in self))
+
 
 def _stored_rows(tensor: Any) -> tuple[np.ndarray, Any]:
     """CVXPY's tensors are very tall. Keep the rows that hold something, and their numbers."""
@@ -90,7 +94,7 @@ def _by_rows(program: Any, m: int) -> tuple[Any, np.ndarray]:
 
 def _offsets(maps: Values, A: Frozen, P: Frozen, theta: np.ndarray) -> Frozen:
     """0 where b is always zero, FAR above the first wide gap among the rows' sizes, else 1."""
-    v = Values(*(np.abs(matrix.tocsr() @ theta) for matrix in maps))
+    v = Values(*map(np.abs, maps.at(theta)))
     peaks = np.zeros(len(v.b))
     np.maximum.at(peaks, A.arrays[0], v.A)
     sizes = v.b / np.where(peaks > 0, peaks, np.inf)

@@ -13,7 +13,7 @@ from cvxpy.utilities.scopes import dpp_scope, quad_form_dpp_scope
 from jax import Array
 
 from jaxsdp.cvxpy._forms import times
-from jaxsdp.cvxpy._maps import Reduction, Selection
+from jaxsdp.cvxpy._maps import Canonicalisation, Selection
 from jaxsdp.cvxpy._program import ConeProgram
 
 _ROUNDINGS = 16
@@ -72,7 +72,7 @@ class Signs(NamedTuple):
             return None
         values = cvxpy.hstack([cvxpy.vec(x if x.is_nonneg() else -x, order="F") for x in terms])
         bounded = cvxpy.Problem(cvxpy.Minimize(0), [cvxpy.Variable(values.size) <= values])
-        reduction = Reduction(bounded, parameters, backend)
+        reduction = Canonicalisation(bounded, parameters, backend)
         program = ConeProgram(reduction.source, reduction.packed(np.ones(reduction.inputs)))
         term = np.repeat(np.arange(len(terms), dtype=np.int32), [x.size for x in terms])
         return cls(Selection.of(reduction.packed, reduction.inputs), program.maps.b, term)

@@ -152,7 +152,7 @@ class JaxSDP(ConicSolver):
         if owner is not source or not program.suits(theta):
             program = ConeProgram(source, theta)
             kept[self.name()] = source, program
-        values, began = Values(*(matrix.tocsr() @ theta for matrix in program.maps)), solving_time()
+        values, began = program.maps.at(theta), solving_time()
         if not all(np.isfinite(x).all() for x in values):
             raise ValueError("The model's data hold a NaN or an infinity.")
         outcome = _outcome(program, values, options)

@@ -1,0 +1,170 @@
+"""An engine or a reduction of one's own gets statuses, batches and derivatives from the rest."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import assert_proves, assert_solves, internals, unit_trace
+
+from benchmarks.problems import symmetric
+from jaxsdp import Problem, Status, solve
+from jaxsdp._api.plan import plan_as_given
+from jaxsdp._api.run import run
+from jaxsdp._engines.base import Engine, Shown
+from jaxsdp._linalg.blocks import Blocks, select
+from jaxsdp._linalg.factor import Factor
+from jaxsdp._loop.stages import SolveStages
+from jaxsdp._model.sdp import Point
+from jaxsdp._reduce.base import Reduction, Variables
+from jaxsdp._verify.review import judged
+from jaxsdp._verify.sizes import Sizes
+from jaxsdp._verify.verdict import audited
+
+
+@dataclasses.dataclass(frozen=True)
+class PowerIteration(Engine):
+    """For one block and one row, a multiple of the trace. Its X is r r'."""
+
+    sign: int = 1  # with -1 it finds the largest eigenvalue, where S is outside its cone
+
+    def start(self, job, initial):
+        (C,) = job.sdp.C
+        return jnp.ones_like(C[:, :1]) * jnp.arange(1.0, len(C) + 1)[:, None, None, None]
+
+    def iterate(self, job, run, goal, budget):
+        (C,), r = job.sdp.C, run.state
+        r = job.sdp.C.norm() * r - self.sign * jnp.einsum("ij...,jk...->ik...", C, r)
+        r = select(run.active, r / jnp.linalg.norm(r, axis=0), run.state)
+        return run._replace(state=r, active=run.active & (self.show(job, r).error > goal.tol))
+
+    def show(self, job, r):
+        sdp, unit = job.sdp, Blocks([Factor(r)])
+        row, one = sdp.A.apply(unit), jnp.ones_like(sdp.b[0])
+        is_ray = sdp.b[0] < 0  # no trace is negative
+        y = jnp.where(is_ray, -1, unit.inner(sdp.C) / row)
+        S = sdp.C * ~is_ray - sdp.A.adjoint(y)
+        point = Point(unit * jnp.abs(sdp.b / row)[0], y, S, sdp.c, one, one)
+        error = jnp.linalg.norm(jnp.einsum("ij...,jk...->ik...", *S, r), axis=0)[0, 0]
+        ratios = jnp.stack([jnp.where(is_ray, 0 * one, jnp.inf), one * jnp.inf])
+        return Shown(point, jnp.where(is_ray, 0, error), ratios)
+
+    def iteration_limit(self, degree, is_warm):
+        return 2000
+
+
+def least_vector(C):
+    v = jnp.linalg.eigh(C)[1][:, 0]
+    return jnp.outer(v, v)
+
+
+def costs(rng, count):
+    Q = np.linalg.qr(rng.standard_normal((count, 3, 3)))[0]
+    return symmetric(Q * np.array([-1.0, 1, 2]) @ Q.mT)
+
+
+def test_an_engine_gets_statuses_batches_and_derivatives(rng):
+    def entry(C, b):
+        s = solve(Problem(C, np.eye(3)[None], b), PowerIteration())
+        return s.X[0, 1], s
+
+    C, b = costs(rng, 4), np.array([[1.0], [1], [-1], [np.nan]])
+    gradient, s = jax.vmap(jax.grad(entry, has_aux=True))(C, b)
+    assert s.status.tolist() == [0, 0, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
+    assert s.differentiable.tolist() == [True, True, False, False] and s.iterations[0] > 10
+    members = [jax.tree.map(lambda x, k=k: x[k], s) for k in range(3)]
+    assert_solves(unit_trace(C[0]), members[0], -1)
+    assert_proves(Problem(C[2], np.eye(3)[None], b[2]), members[2], Status.PRIMAL_INFEASIBLE)
+    with internals():
+        exact = jax.vmap(jax.grad(lambda C: least_vector(C)[0, 1]))(C[:2])
+    np.testing.assert_allclose(gradient, np.concatenate([exact, 0 * exact]), atol=1e-10)
+
+
+def test_a_point_outside_the_cone_is_not_optimal_and_is_handed_over(rng):
+    problem, wrong = unit_trace(costs(rng, 1)[0]), PowerIteration(-1)
+    s = solve(problem, wrong, history=True)
+    assert s.status == Status.STALLED and s.value == pytest.approx(2)
+    assert s.errors[3] == pytest.approx(3 / (1 + abs(problem.C).max()), rel=0.01)
+    assert np.abs(np.delete(s.errors, 3)).max() <= 1e-8
+    both = solve(problem, (wrong, "mehrotra"), history=True)
+    assert_solves(problem, both, -1)
+    assert both.iterations > s.iterations and both.history.value[both.iterations] == pytest.approx(
+        -1
+    )
+
+
+def test_the_verifier_reads_a_factor_through_products(rng, monkeypatch):
+    n = 30
+    rows = scipy.sparse.coo_array((np.ones(n), (np.arange(n), np.arange(n) * (n + 1))))
+    planned = plan_as_given(
+        Problem(symmetric(rng.standard_normal((n, n))), rows, np.ones(n)), "mehrotra"
+    )
+
+    @jax.jit
+    def measures(X):
+        stages = SolveStages(planned.function.task, planned.operands)
+        point = stages.sdp.placeholder._replace(X=X)
+        found = judged(stages.job.gauge, Sizes.at(stages.sdp, point), point, stages.tol, False)[0]
+        point = stages.setup.scales.restore(stages.sdp.cone, point)
+        return audited(stages.user, point, np.zeros(1, np.int32), found.errors, stages.tol)
+
+    X = Blocks([Factor(rng.standard_normal((n, 2, 1, 1)))])
+    with internals():
+        dense = measures(X.formed())
+        monkeypatch.delattr(Factor, "formed")
+        status, errors = measures(X)
+    assert status == dense[0] == Status.STALLED
+    np.testing.assert_allclose(errors, dense[1], rtol=1e-12)
+
+
+class Congruence(Reduction):
+    """X = T Z T', for one block. An `error` in the way back leaves the cone, and keeps the rows."""
+
+    T, error = np.array([[2.0, 1, 0], [0, 1, 0], [0, 1, 3]]), 0.0
+
+    def __init__(self, given):
+        (C,), (A,) = given.C, given.A
+        self.problem = Problem([self.T.T @ C @ self.T], [self.T.T @ A @ self.T], given.b)
+
+    @classmethod
+    def of(cls, given):
+        return cls(given) if [C.shape for C in given.C] == [(3, 3)] else None
+
+    def _moved(self, point, T):
+        inverse = np.linalg.inv(T)
+        return point._replace(X=[T @ point.X[0] @ T.T], S=[inverse.T @ point.S[0] @ inverse])
+
+    def start(self, given):
+        return self._moved(given, np.linalg.inv(self.T))
+
+    def solution(self, reduced):
+        (X,), *rest = self._moved(reduced, self.T)
+        return Variables([X + self.error * np.diag([0, 1, -1])], *rest)
+
+
+def test_a_reduction_gets_statuses_batches_derivatives_and_warm_starts(rng):
+    def entry(C, b):
+        s = run(Problem(C, np.eye(3)[None], b), "mehrotra", reductions=[Congruence])
+        return s.X[0, 1], s
+
+    C, b = costs(rng, 4), np.array([[1.0], [1], [-1], [np.nan]])
+    gradient, s = jax.vmap(jax.grad(entry, has_aux=True))(C, b)
+    assert s.status.tolist() == [0, 0, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
+    members = [jax.tree.map(lambda x, k=k: x[k], s) for k in range(3)]
+    assert_solves(unit_trace(C[0]), members[0], -1)
+    assert_proves(Problem(C[2], np.eye(3)[None], b[2]), members[2], Status.PRIMAL_INFEASIBLE)
+    with internals():
+        exact = jax.vmap(jax.grad(lambda C: least_vector(C)[0, 1]))(C[:2])
+    np.testing.assert_allclose(gradient, np.concatenate([exact, 0 * exact]), atol=1e-9)
+    warm = run(unit_trace(C[0]), "mehrotra", reductions=[Congruence], initial=members[0])
+    assert_solves(unit_trace(C[0]), warm, -1)
+    assert warm.iterations <= 1 < members[0].iterations
+
+
+def test_a_reduction_that_leaves_the_cone_is_not_optimal(monkeypatch):
+    monkeypatch.setattr(Congruence, "error", 0.1)
+    s = run(unit_trace(np.diag([0.0, 1, 1])), "mehrotra", reductions=[Congruence])
+    assert s.status == Status.STALLED and s.errors[1] == pytest.approx(0.05, rel=0.01)
+    assert np.abs(np.delete(s.errors, 1)).max() <= 1e-7
