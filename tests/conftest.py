@@ -3,11 +3,14 @@ import os
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import UNOPTIMISED
 
 import jaxsdp
+from jaxsdp._linalg import lanes
+from jaxsdp._operators import dense, large
 from jaxsdp._runtime import compiler, host, internals
 
 os.environ["JAXSDP_CACHE_DIR"] = "off"  # no key covers what a test patches
@@ -54,13 +57,22 @@ def rng():
     return np.random.default_rng(0)
 
 
+def _plain_sum(term, arrays, axes=(0, 0)):
+    """`accumulate`, as one reduction."""
+    axes = tuple(axes[: len(arrays)])
+    slices = (jnp.expand_dims(x, axis + 1) for x, axis in zip(arrays, axes, strict=True))
+    return jax.vmap(term, axes)(*slices).sum(0)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compiled_programs(request):
     with pytest.MonkeyPatch.context() as patch:
-        # Marking small kernels adds a third to the time that compiling takes. The modules that
-        # set MARKS_KERNELS test it, and so does every subprocess.
+        # Marking small kernels and writing sums out add half to the time that compiling takes.
+        # The modules that set MARKS_KERNELS test them, and so does every subprocess.
         if not getattr(request.module, "MARKS_KERNELS", False):
             patch.setattr(internals, "set_xla_metadata", None)
+            for module in lanes, dense, large:
+                patch.setattr(module, "accumulate", _plain_sum)
         else:
             patch.setattr(host, "_BRIEF", 0)
         patch.setattr(compiler, "_REPAID", float("inf"))  # tests/test_compiling.py covers that
@@ -81,3 +93,12 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield found
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """The names of the stages that are compiled during the test."""
+    found, compiled = [], compiler._compiled
+    monkeypatch.setattr(compiler, "_compiled", lambda *x: found.append(x[-1]) or compiled(*x))
+    jax.clear_caches()
+    return found

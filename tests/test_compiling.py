@@ -188,15 +188,6 @@ def test_programs_make_room_for_more(monkeypatch):
     assert remembered(1) is not first
 
 
-@pytest.fixture
-def programs(monkeypatch):
-    """The names of the stages that are compiled during the test."""
-    found, compiled = [], compiler._compiled
-    monkeypatch.setattr(compiler, "_compiled", lambda *x: found.append(x[-1]) or compiled(*x))
-    jax.clear_caches()
-    return found
-
-
 def test_one_set_of_stages_serves_any_batch_and_rare_ones_wait_for_their_member(programs):
     def value(b):
         return solve(Problem(C, np.eye(2)[None], b)).value
@@ -219,5 +210,5 @@ def test_a_width_serves_other_batches_until_it_has_cost_a_compilation():
     first = cuts.choose(10, own, threads=2)
     assert first[:2] == (10, 10) and cuts.choose(1, (False,), 2) == cuts.choose(3, own, 2) == first
     chosen = [cuts.choose(1000, own, 2) for _ in range(100)]
-    assert chosen[:10] == [first] * 10 and chosen[-1][:2] == (64, 512)
+    assert chosen[:10] == [first] * 10 and chosen[-1][:2] == (64, 64)
     assert cuts.choose(10, own, 2) == first

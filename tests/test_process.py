@@ -25,13 +25,13 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and /dev/fd")
 def test_a_program_from_jaxs_cache_is_not_stored_and_a_fork_is_refused(tmp_path):
     script = """
 import os, sys, jax, numpy as np, jaxsdp
-from jaxsdp._runtime.eager import right_now
+problem = jaxsdp.Problem(np.ones(1), np.ones((1, 1)), np.ones(1))
 for folder in "ab":  # the second misses in our cache, and hits in JAX's
     os.environ["JAXSDP_CACHE_DIR"] = f"{sys.argv[1]}/{folder}"
     jax.clear_caches()
-    assert right_now(jaxsdp._linalg.blocks.or_one, np.zeros(2), True).all()
+    assert jaxsdp.solve(problem).status == 0
 if not os.fork():
-    jaxsdp.solve(jaxsdp.Problem(np.ones(1), np.ones((1, 1)), np.ones(1)))
+    jaxsdp.solve(problem)
 os.wait()
 """
     theirs = {

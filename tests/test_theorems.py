@@ -24,6 +24,10 @@ from jaxsdp import (
     TargetFollowing,
     WideNeighborhood,
 )
+from jaxsdp._api.plan import plan_as_given
+from jaxsdp._engines.base import Budget
+from jaxsdp._loop.stages import SolveStages
+from jaxsdp._runtime.target import lowering_for, own_settings
 
 ORDER, ROWS = 4, 3
 N = ORDER + 1  # the embedding's tau kappa counts too
@@ -45,39 +49,63 @@ def feasible_start(seed, ratio, quadratic):
 class Run:
     """A solve's first points and its last, in the embedding."""
 
-    def __init__(self, data, kept, last, solution):
+    def __init__(self, data, kept, last, status, iterations):
         def point(X, y, S, tau, kappa):
-            return Point(block_diag(tau * X, tau), tau * y, block_diag(tau * S, kappa))
+            return Point(block_diag(X, tau), y, block_diag(S, kappa))
 
-        self.data, self.solution = data, solution
-        self.points = [point(*x) for x in zip(*kept, strict=True)][: solution.iterations]
+        self.data, self.status, self.iterations = data, status, iterations
+        self.points = [point(*x) for x in zip(*kept, strict=True)][:iterations]
         self.reduction = np.log(self.points[0].lam.sum() / point(*last).lam.sum())
 
 
 def runs(method, ratios, quadratic=False, tol=1e-7):
-    def one(data, start):
-        problem = Problem(*data[:3], quadratic=data.W if quadratic else None)
-        stepper = Stepper(problem, method, initial=start, tol=tol)
+    """By the engine alone, one iteration at a time, and then one review. Nothing restarts."""
+    cases = [feasible_start(seed, ratio, quadratic) for seed, ratio in enumerate(ratios)]
+    plans = [
+        plan_as_given(
+            Problem(*data[:3], quadratic=data.W if quadratic else None),
+            method,
+            initial=start,
+            tol=tol,
+        )
+        for data, start in cases
+    ]
 
-        def point(state):
-            s = stepper.solution(state)
-            return s.X, s.y, s.S, state.tau, state.kappa
+    @jax.jit
+    def iterated(leaves):
+        stages = SolveStages(plans[0].function.task, leaves)
+        (setup, state), layout, lanes = stages.begin(), stages.sdp.layout, jnp.arange(len(cases))
+
+        def point(run):
+            p = setup.scales.restore(layout.cone, run.state.point)
+            X, S = (layout.unpack(Z).T.reshape(-1, ORDER, ORDER) for Z in (p.X, p.S))
+            return X, p.y.T, S, p.tau, p.kappa
 
         def advance(carry):
-            state, kept, _ = carry
-            k, now = stepper.solution(state).iterations, point(state)
-            kept = jax.tree.map(lambda xs, x: xs.at[k].set(x, mode="drop"), kept, now)
-            return stepper.step(state), kept, now
+            old, first, last = carry
+            run = stages.advance(old, state.goal, Budget(1, 0))[0]
+            place, now = jnp.where(run.active, old.iterations, KEPT), point(run)
+            first = jax.tree.map(lambda xs, x: xs.at[lanes, place].set(x, mode="drop"), first, now)
+            return (
+                run,
+                first,
+                jax.tree.map(lambda x, y: jnp.where(run.active, x.T, y.T).T, now, last),
+            )
 
-        first = stepper.init()
-        kept = jax.tree.map(lambda x: jnp.zeros((KEPT, *x.shape)), point(first))
-        carry = first, kept, point(first)
-        state, kept, last = jax.lax.while_loop(lambda c: ~stepper.done(c[0]), advance, carry)
-        return data, kept, last, stepper.solution(state)
+        last = point(state.run)
+        first = jax.tree.map(lambda x: jnp.zeros((len(x), KEPT, *x.shape[1:])), last)
+        run, *points = jax.lax.while_loop(
+            lambda c: c[0].active.any(), advance, (state.run, first, last)
+        )
+        record = state.record._replace(solution=stages.review(state._replace(run=run), 0)[1].best)
+        return *points, record.status(setup.valid, stages.tol, False), run.iterations
 
-    cases = [feasible_start(seed, ratio, quadratic) for seed, ratio in enumerate(ratios)]
-    found = jax.device_get(jax.vmap(one)(*jax.tree.map(lambda *x: np.stack(x), *cases)))
-    return [Run(*jax.tree.map(lambda x, k=k: x[k], found)) for k in range(len(cases))]
+    leaves = [np.concatenate(x) for x in zip(*(p.operands for p in plans), strict=True)]
+    with lowering_for("cpu", small=True), own_settings():
+        found = jax.device_get(iterated(leaves))
+    return [
+        Run(data, *jax.tree.map(lambda x, k=k: x[k], found)) for k, (data, _) in enumerate(cases)
+    ]
 
 
 def assert_same_point(found, expected, tol=1e-10):
@@ -265,7 +293,7 @@ def test_iterates_invariants_and_bounds(name):
         proven = bound(run.reduction, ratio)
         assert method.bound(N, run.reduction, ratio) == pytest.approx(proven)
         # The reduction is that of the last iterate but one.
-        assert run.solution.status == Status.OPTIMAL and run.solution.iterations - 1 <= proven
+        assert run.status == Status.OPTIMAL and run.iterations - 1 <= proven
 
 
 def test_section_5_levels_the_products_along_its_curve():
@@ -279,8 +307,8 @@ def test_section_5_levels_the_products_along_its_curve():
         for lam in lams[: count + 1]:
             assert lam.sum() == pytest.approx(N)
             assert min(chua_proximity(lam, w) for w in curve) <= 0.032
-        assert run.solution.iterations <= method.bound(N, run.reduction, ratio)
-        assert run.solution.status == Status.OPTIMAL
+        assert run.iterations <= method.bound(N, run.reduction, ratio)
+        assert run.status == Status.OPTIMAL
 
 
 def test_rule_36_stops_where_the_step_first_leaves_the_neighbourhood():
@@ -292,7 +320,7 @@ def test_rule_36_stops_where_the_step_first_leaves_the_neighbourhood():
             lams = [old.moved(d, a).lam for a in [*np.linspace(0, alpha, 200), alpha + 1e-4]]
             *inside, beyond = (lam[0] >= (0.1 - 1e-9) * lam.mean() for lam in lams)
             assert all(inside) and (alpha > 1 - 1e-9 or not beyond)
-        assert run.solution.status == Status.OPTIMAL
+        assert run.status == Status.OPTIMAL
 
 
 def test_the_plane_search_leaves_the_least_gap():
@@ -307,7 +335,7 @@ def test_the_plane_search_leaves_the_least_gap():
             plane = np.stack([down.X.ravel(), up.X.ravel()], 1)
             steps = np.linalg.lstsq(plane, (new.X - old.X).ravel())[0]
             assert_same_point(new, old.moved(down, steps[0]).moved(up, steps[1]))
-        assert run.solution.status == Status.OPTIMAL
+        assert run.status == Status.OPTIMAL
     assert max(gains) > 1.03  # over the practical rule, which takes all of the positive part
 
 

@@ -349,7 +349,7 @@ def test_a_trace_is_refused():
 
 
 @pytest.mark.parametrize("first", [9, 600], ids=["in stages", "in one program"])
-def test_other_batch_lengths_and_no_grad_compile_nothing(first, compilations, monkeypatch):
+def test_other_batch_lengths_and_no_grad_compile_nothing(first, programs, monkeypatch):
     monkeypatch.setattr(eager, "cores", lambda: 1)
     layer = CvxpyLayer(*semidefinite_model())
     scales = torch.linspace(1, 2, 700, dtype=torch.float64)[:, None, None]
@@ -358,8 +358,9 @@ def test_other_batch_lengths_and_no_grad_compile_nothing(first, compilations, mo
         (X,) = layer(C)
         (gradient,) = torch.autograd.grad(X[:, 0, 1].sum(), C)
         if size == first:
-            compilations.clear()
+            assert ("advance" in programs) == (first == 9)
+            programs.clear()
         with torch.no_grad():
             torch.testing.assert_close(layer(C)[0], X)
         torch.testing.assert_close(gradient * scales[:size], gradient[:1].expand_as(C))
-    assert not compilations
+    assert not programs

@@ -24,7 +24,7 @@ from jaxsdp._model.assembly import probe
 from jaxsdp._model.sdp import Point, Sdp
 
 _FLAT = 1e-5
-_AMPLIFIED = 0.01
+_AMPLIFIED = 0.1
 _MAX_ROUNDS = 4
 _AGREEMENTS = 2  # in a row, since one may be chance
 

@@ -133,12 +133,8 @@ class CvxpyLayer:
         marks_failures: bool = False,
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         values, options = self._checked(arrays), _options.frozen(self._options, solver_args or {})
-        with jax.numpy_dtype_promotion("standard"):
-            kinds = (
-                np.finfo(t).dtype if (t := jax.typeof(x).dtype).kind == "c" else x for x in values
-            )
-            dtype = jnp.promote_types(jnp.result_type(float, *kinds), np.float32)
-            rounding = max(rounding_of(values), float(np.finfo(dtype).eps))
+        dtype = jax.dtypes.canonicalize_dtype(np.float64)
+        rounding = max(rounding_of(values), float(np.finfo(dtype).eps))
         x64 = dict(options).get("precision") != "float32"
         if not x64:
             values = [
