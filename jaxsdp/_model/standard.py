@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -151,6 +152,12 @@ def _weights(p: Checked, blocks: Sequence[Block], precision: Precision) -> Opera
     return precision.operand([w.reshape(-1) for w in tiled] + [np.zeros(len(p.h))])
 
 
+@functools.lru_cache(maxsize=64)
+def _interned(structure: Structure) -> Structure:
+    """The first that was equal, so that later caches need not compare the patterns again."""
+    return structure
+
+
 def standard_form(
     p: Checked, precision: Precision, orders_weights: bool
 ) -> tuple[Structure, Traced | None, Inputs[Any]]:
@@ -204,8 +211,8 @@ def standard_form(
     B_pattern, B = _pattern_and_values(p.B)
     P_pattern, P = _pattern_and_values(p.P)
     free = B_pattern, P_pattern, P is not None
-    structure = Structure(
-        tuple(blocks), m, bounds, len(p.c), pattern, tuple(parts), *free, orders_weights
+    structure = _interned(
+        Structure(tuple(blocks), m, bounds, len(p.c), pattern, tuple(parts), *free, orders_weights)
     )
     spare = structure.m - m - bounds
     width = sum(block.size for block in blocks if block.dense)

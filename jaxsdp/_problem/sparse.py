@@ -48,11 +48,17 @@ class Sparse:
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, Any]:
         """The row, flat position and value of each entry. BCOO's padding entries are dropped."""
-        indices = self.indices.arrays
-        inside = np.all([index < n for index, n in zip(indices, self.shape, strict=True)], 0)
-        row, *rest = (index[inside] for index in indices)
-        values = self.values if inside.all() else self.values[np.flatnonzero(inside)]
-        return row, np.ravel_multi_index(rest, self.shape[1:]), values
+        indices, values, pairs = (
+            self.indices.arrays,
+            self.values,
+            zip(self.indices.arrays, self.shape, strict=True),
+        )
+        if any(index.max(initial=-1) >= n for index, n in pairs):
+            inside = np.flatnonzero((np.stack(indices, 1) < self.shape).all(1))
+            indices, values = tuple(index[inside] for index in indices), values[inside]
+        row, *rest = indices
+        is_flat = len(rest) == 1 and rest[0].min(initial=0) >= 0
+        return row, rest[0] if is_flat else np.ravel_multi_index(rest, self.shape[1:]), values
 
 
 def is_bcoo(x: Any) -> bool:

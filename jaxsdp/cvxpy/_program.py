@@ -184,6 +184,8 @@ class ConeProgram:
 
     def suits(self, theta: np.ndarray) -> bool:
         """Whether it serves these values of the parameters too."""
+        if len(theta) == 1:  # there are none
+            return True
         if not np.array_equal(self._are_finite(theta), self._finite):
             return False
         return _offsets(self.maps, self.pattern.A, self.pattern.P, theta) == self.pattern.offsets
