@@ -1,6 +1,7 @@
 """An engine or a reduction of one's own gets statuses, batches and derivatives from the rest."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -65,21 +66,29 @@ def costs(rng, count):
     return symmetric(Q * np.array([-1.0, 1, 2]) @ Q.mT)
 
 
-def test_an_engine_gets_statuses_batches_and_derivatives(rng):
+def assert_statuses_batches_and_derivatives(solver, C):
+    """Of two optimal members, an infeasible and an invalid one. Returns the first's solution."""
+
     def entry(C, b):
-        s = solve(Problem(C, np.eye(3)[None], b), PowerIteration())
+        s = solver(Problem(C, np.eye(3)[None], b))
         return s.X[0, 1], s
 
-    C, b = costs(rng, 4), np.array([[1.0], [1], [-1], [np.nan]])
+    b = np.array([[1.0], [1], [-1], [np.nan]])
     gradient, s = jax.vmap(jax.grad(entry, has_aux=True))(C, b)
     assert s.status.tolist() == [0, 0, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
-    assert s.differentiable.tolist() == [True, True, False, False] and s.iterations[0] > 10
-    members = [jax.tree.map(lambda x, k=k: x[k], s) for k in range(3)]
-    assert_solves(unit_trace(C[0]), members[0], -1)
-    assert_proves(Problem(C[2], np.eye(3)[None], b[2]), members[2], Status.PRIMAL_INFEASIBLE)
+    assert s.differentiable.tolist() == [True, True, False, False]
+    optimal, _, infeasible = (jax.tree.map(lambda x, k=k: x[k], s) for k in range(3))
+    assert_solves(unit_trace(C[0]), optimal, -1)
+    assert_proves(Problem(C[2], np.eye(3)[None], b[2]), infeasible, Status.PRIMAL_INFEASIBLE)
     with internals():
         exact = jax.vmap(jax.grad(lambda C: least_vector(C)[0, 1]))(C[:2])
     np.testing.assert_allclose(gradient, np.concatenate([exact, 0 * exact]), atol=1e-10)
+    return optimal
+
+
+def test_an_engine_gets_statuses_batches_and_derivatives(rng):
+    solver = functools.partial(solve, method=PowerIteration())
+    assert assert_statuses_batches_and_derivatives(solver, costs(rng, 4)).iterations > 10
 
 
 def test_a_point_outside_the_cone_is_not_optimal_and_is_handed_over(rng):
@@ -145,22 +154,11 @@ class Congruence(Reduction):
 
 
 def test_a_reduction_gets_statuses_batches_derivatives_and_warm_starts(rng):
-    def entry(C, b):
-        s = run(Problem(C, np.eye(3)[None], b), "mehrotra", reductions=[Congruence])
-        return s.X[0, 1], s
-
-    C, b = costs(rng, 4), np.array([[1.0], [1], [-1], [np.nan]])
-    gradient, s = jax.vmap(jax.grad(entry, has_aux=True))(C, b)
-    assert s.status.tolist() == [0, 0, Status.PRIMAL_INFEASIBLE, Status.INVALID_INPUT]
-    members = [jax.tree.map(lambda x, k=k: x[k], s) for k in range(3)]
-    assert_solves(unit_trace(C[0]), members[0], -1)
-    assert_proves(Problem(C[2], np.eye(3)[None], b[2]), members[2], Status.PRIMAL_INFEASIBLE)
-    with internals():
-        exact = jax.vmap(jax.grad(lambda C: least_vector(C)[0, 1]))(C[:2])
-    np.testing.assert_allclose(gradient, np.concatenate([exact, 0 * exact]), atol=1e-9)
-    warm = run(unit_trace(C[0]), "mehrotra", reductions=[Congruence], initial=members[0])
+    C, solver = costs(rng, 4), functools.partial(run, method="mehrotra", reductions=[Congruence])
+    cold = assert_statuses_batches_and_derivatives(solver, C)
+    warm = solver(unit_trace(C[0]), initial=cold)
     assert_solves(unit_trace(C[0]), warm, -1)
-    assert warm.iterations <= 1 < members[0].iterations
+    assert warm.iterations <= 1 < cold.iterations
 
 
 def test_a_reduction_that_leaves_the_cone_is_not_optimal(monkeypatch):

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsdp._api.plan import Plan, plan_as_given, start_of
 from jaxsdp._loop.audit import Audit
@@ -27,28 +28,25 @@ REDUCTIONS: list[type[Reduction]] = []  # each is offered what those before it h
 def _restored(
     problem: Problem, tree: Any, reduction: Reduction, options: Any, s: Solution
 ) -> Solution:
+    """`s`, which solves the reduction's problem, as a verified answer to the given one."""
+
+    def chosen(ray: Array, solution: Array) -> Array:
+        dtype = jnp.result_type(s.value, 1j) if jnp.iscomplexobj(solution) else s.value.dtype
+        return jnp.where(is_ray(s.status), ray, solution).astype(dtype)
+
     reduced = Variables(list(s.X), s.y, list(s.S), s.z, s.u)
-    both = reduction.ray(reduced), reduction.solution(reduced)
-    X, y, S, z, u = jax.tree.map(
-        lambda ray, x: jnp.where(is_ray(s.status), ray, x).astype(
-            s.value.dtype if x.dtype.kind == "f" else x.dtype
-        ),
-        *both,
-    )
-    values = s.value + reduction.offset, s.dual_value + reduction.offset
+    X, y, S, z, u = jax.tree.map(chosen, reduction.ray(reduced), reduction.solution(reduced))
+    value, dual_value = s.value + reduction.offset, s.dual_value + reduction.offset
     s = dataclasses.replace(s, X=tree.unflatten(X), y=y, S=tree.unflatten(S), z=z, u=u)
-    s = dataclasses.replace(s, value=values[0], dual_value=values[1])
+    s = dataclasses.replace(s, value=value, dual_value=dual_value)
     shared = {name: options[name] for name in ("tol", "mu", "precision") if name in options}
     planned = plan_as_given(problem, "mehrotra", initial=s, **shared)
-    status, errors = (
-        x[0] for x in call(Audit(planned.function.task), s.status[None], *planned.operands)
-    )
+    (status,), (errors,) = call(Audit(planned.function.task), s.status[None], *planned.operands)
+    solved, errors = is_solved(status), jnp.where(is_ray(status), s.errors, errors)
     # A member that has failed has no derivative.
-    s = jax.tree.map(lambda x: jnp.where(is_solved(status), x, jax.lax.stop_gradient(x)), s)
-    errors = jnp.where(is_ray(status), s.errors, errors)
-    return dataclasses.replace(
-        s, status=status, errors=errors, differentiable=s.differentiable & is_solved(status)
-    )
+    s = jax.tree.map(lambda x: jnp.where(solved, x, jax.lax.stop_gradient(x)), s)
+    flag = s.differentiable & solved
+    return dataclasses.replace(s, status=status, errors=errors, differentiable=flag)
 
 
 def plan(

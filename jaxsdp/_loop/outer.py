@@ -73,14 +73,11 @@ class Loop:
         seconds, most = (_PRINTED_SLICE, RING - 1) if table else (_SLICE, 10**6)
         pace, is_busy = 1 / max(run.active.size * self.task.workload.iteration_time, 1e-4), True
         while is_busy:
-            first, began, count = (
-                run.iterations,
-                solving_time(),
-                max(min(int(seconds * pace), most), 1),
-            )
+            first, began = run.iterations, solving_time()
+            count = max(min(int(seconds * pace), most), 1)
             budget = Budget(np.int32(count), self.spare)
             run, goes_on, latest = self.stages.advance(run, state.goal, budget, logs=bool(table))
-            is_busy, pace = bool(read(goes_on).any()), count / max(solving_time() - began, 1e-6)
+            is_busy, pace = bool(read(goes_on)), count / max(solving_time() - began, 1e-6)
             if table and latest:
                 rows = np.array(list(map(read, latest)))[..., 0]
                 table.print_ring(rows, read(first).item(), read(run.iterations).item() - is_busy)
@@ -94,17 +91,13 @@ class Loop:
         if polish or self.differentiates:  # by default, a solve is polished only for its derivative
             scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
             wanted = self.differentiates if self.flow.is_traced else np.bool_(self.differentiates)
-            assessment, factor = stages.finish(
-                state, review, scales, factor, wanted, moves=polish is not False
-            )
-        run, record = state.run._replace(active=review.goes_on), Record(assessment.best, ray)
-        done = state._replace(
-            run=run, pending=review.goes_on, record=record, abandoned=review.abandoned
-        )
-        resumed = when(
-            assessment.is_amiss, lambda: stages.resume(done, review, assessment), done[:-2]
-        )
-        return State(*resumed, *done[-2:]), factor  # type: ignore[call-arg]
+            moves = polish is not False
+            assessment, factor = stages.finish(state, review, scales, factor, wanted, moves=moves)
+        run = state.run._replace(active=review.goes_on)
+        rest = Record(assessment.best, ray), review.abandoned
+        done = State(run, state.goal, review.goes_on, state.tests_ray, state.tried, *rest)
+        resume = functools.partial(stages.resume, done, review, assessment)
+        return State._make((*when(assessment.is_amiss, resume, done[: -len(rest)]), *rest)), factor
 
 
 def solved(

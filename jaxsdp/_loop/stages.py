@@ -80,26 +80,16 @@ class SolveStages(Stages):
         self.job = Job(self.sdp, gauge, task.max_iter, is_warm, task.lacks_multipliers, task.table)
 
     def begin(self) -> tuple[Setup, State]:
-        sdp, valid, given, length = (
-            self.sdp,
-            self.setup.valid,
-            self.operands.initial,
-            self.task.history,
-        )
-        initial = given and self.setup.scales.apply(
-            sdp.cone, packed_point(sdp.layout, len(valid), *given)
-        )
-        history = report.blank_history(length, self.tol) if length else None
-        run = Run(
-            self.engine.start(self.job, initial), valid, jnp.zeros(len(valid), jnp.int32), history
-        )
-        like, no = Weights(sdp.b, sdp.C, sdp.c, self.tol), jnp.zeros_like(valid)
+        sdp, (scales, _, valid), given = self.sdp, self.setup, self.operands.initial
+        initial = given and scales.apply(sdp.cone, packed_point(sdp.layout, len(valid), *given))
+        history = report.blank_history(self.task.history, self.tol) if self.task.history else None
+        zero, no = jnp.zeros(len(valid), jnp.int32), jnp.zeros_like(valid)
+        run = Run(self.engine.start(self.job, initial), valid, zero, history)
+        like = Weights(sdp.b, sdp.C, sdp.c, self.tol)
         weights = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), self.job.gauge.both, like)
         goal = Goal(self.tol, weights, unit_scales(sdp), valid & (given is None), no)
-        tried, record = (
-            Tried.nothing(valid, self.job.is_warm),
-            Record(Candidate.blank(sdp), Ray.blank(sdp)),
-        )
+        tried = Tried.nothing(valid, self.job.is_warm)
+        record = Record(Candidate.blank(sdp), Ray.blank(sdp))
         return self.setup, State(run, goal, valid, no, tried, record, no)
 
     def take_over(self, earlier: Results) -> tuple[Setup, State]:
@@ -130,33 +120,23 @@ class SolveStages(Stages):
         error = jnp.where(state.tried.has_refined & (found.score <= tol), found.score, found.error)
         better = review.ended & (error <= jnp.maximum(old.error, tol))
         best, reached = select_once(better, found, old), self._shown(state).error <= state.goal.tol
-        is_amiss = review.ended & (
-            ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
-        )
-        return Assessment(best, found.unresolved, unpolished, is_amiss), better
+        is_amiss = ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
+        return Assessment(best, found.unresolved, unpolished, review.ended & is_amiss), better
 
     def review(self, state: State, spare: Any) -> tuple[Review, Assessment]:
         sdp, run, shown = self.sdp, state.run, self._shown(state)
         ended, point = state.pending & ~run.active, normalised(sdp, shown.point)
         sizes = Sizes.at(sdp, point)
         found, f = judged(self.job.gauge, sizes, point, self.tol, state.tried.has_refined)
-        found, is_ray = (
-            found._replace(point=point.formed()),
-            ended & jnp.isfinite(shown.ratios).any(0),
-        )
-        usable = ended & ~is_ray
-        usable &= jnp.minimum(shown.error, found.score) <= jnp.maximum(self.tol, INACCURATE_TOL)
-        off_scale = sizes.outgrows(sdp, point, state.goal.scales)
+        found = found._replace(point=point.formed())
+        is_ray = ended & jnp.isfinite(shown.ratios).any(0)
+        is_near = jnp.minimum(shown.error, found.score) <= jnp.maximum(self.tol, INACCURATE_TOL)
+        usable, off_scale = ended & ~is_ray & is_near, sizes.outgrows(sdp, point, state.goal.scales)
         goes_on = run.active & Budget(None, spare).is_busy(run)
-        lanes = (
-            is_ray,
-            off_scale,
-            usable,
-            usable & off_scale,
-            goes_on,
-            state.abandoned | (run.active & ~goes_on),
+        abandoned, misfit = state.abandoned | (run.active & ~goes_on), usable & off_scale
+        review = Review(
+            ended, found, sizes, f, is_ray, off_scale, usable, misfit, goes_on, abandoned
         )
-        review = Review(ended, found, sizes, f, *lanes)
         return review, self._assessed(state, review, found, jnp.zeros_like(ended))[0]
 
     def test_ray(self, state: State, review: Review) -> Ray:
@@ -169,32 +149,22 @@ class SolveStages(Stages):
         return select(review.misfit, scales, state.goal.scales)
 
     def finish(
-        self,
-        state: State,
-        review: Review,
-        scales: Scales,
-        factor: Any,
-        differentiates: Any,
-        moves: bool,
+        self, state: State, review: Review, scales: Scales, factor: Any, is_used: Any, moves: bool
     ) -> tuple[Assessment, Any]:
-        """Polish the point if it `moves`. `factor` is what the derivative needs of the best one."""
+        """Polish the point if it `moves`. A derivative needs the `factor`, if that `is_used`."""
         sdp, found, usable = self.sdp, review.shown, review.usable
         scales = with_unit_data(sdp, scales)
         first = select(usable, scales.apply(sdp.cone, found.point), sdp.placeholder)
-        purpose = Purpose(moves, differentiates, self.task.returns_X)
+        purpose = Purpose(moves, is_used, self.task.returns_X)
         polished, trust = polished_and_verified(rescaled(sdp, scales), first, usable, purpose)
         if moves:
-            point = scales.restore(sdp.cone, polished.point)
-            rival, _ = judged(
-                self.job.gauge, review.sizes, point, self.tol, state.tried.has_refined
-            )
-            is_taken = usable & (
-                rival.error <= jnp.maximum(found.error, self.tol * polished.converged)
-            )
-            found = select_once(is_taken, rival._replace(trusted=jnp.stack(trust)), found)
-        assessment, better = self._assessed(
-            state, review, found, usable & moves & ~polished.converged
-        )
+            point, refined = scales.restore(sdp.cone, polished.point), state.tried.has_refined
+            rival, _ = judged(self.job.gauge, review.sizes, point, self.tol, refined)
+            allowed = jnp.maximum(found.error, self.tol * polished.converged)
+            rival = rival._replace(trusted=jnp.stack(trust))
+            found = select_once(usable & (rival.error <= allowed), rival, found)
+        unpolished = usable & moves & ~polished.converged
+        assessment, better = self._assessed(state, review, found, unpolished)
         if factor is not None:
             saved = scales.apply(sdp.cone, found.point), polished.linearisation, scales
             words = derivative.as_words(*saved, self.setup.independent.filled(sdp))
@@ -226,24 +196,17 @@ class SolveStages(Stages):
 
     def resume(self, state: State, review: Review, assessment: Assessment) -> tuple[Any, ...]:
         """The leading fields of the state, with the next attempt begun where there is one."""
-        (chosen, tried), (run, old, *_), sdp = (
-            self._next(state, review, assessment),
-            state,
-            self.sdp,
-        )
-        stops, refine, tighten, cold, large, least, rescale, proportional = (
-            chosen == x for x in Next
-        )
-        sizes, ray, goes_on = review.sizes, state.record.ray, refine | tighten
+        chosen, tried = self._next(state, review, assessment)
+        kinds = (chosen == kind for kind in Next)
+        stops, refine, tighten, cold, large, least, rescale, proportional = kinds
+        sdp, run, old, sizes, ray = self.sdp, state.run, state.goal, review.sizes, state.record.ray
         # If a ray is no proof, the solution is as much larger as the ray is accurate.
-        boost = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1)
+        boost, goes_on = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1), refine | tighten
+        found = sizes.scales(sdp, review.shown.point, least, boost)
         scales = select(cold | proportional, unit_scales(sdp), old.scales)
-        scales = select(
-            refine | rescale | least, sizes.scales(sdp, review.shown.point, least, boost), scales
-        )
-        weights = select(
-            refine, sizes.tightened(old.weights, review.figures, self.tol), old.weights
-        )
+        scales = select(refine | rescale | least, found, scales)
+        tightened = sizes.tightened(old.weights, review.figures, self.tol)
+        weights = select(refine, tightened, old.weights)
         weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
         tol = jnp.where(tighten, _TIGHTENING * self._shown(state).error, self.tol)
         may_restart = cold & (tried.counts[Next.LARGE] == 0)
@@ -256,9 +219,8 @@ class SolveStages(Stages):
     def results(self, state: State, is_paused: bool = False) -> Results:
         """If it `is_paused`, the active lanes show their iterate as it stands."""
         sdp, run, (solution, ray) = self.sdp, state.run, state.record
-        status = state.record.status(
-            self.setup.valid, self.tol, run.iterations >= self.task.max_iter
-        )
+        exhausted = run.iterations >= self.task.max_iter
+        status = state.record.status(self.setup.valid, self.tol, exhausted)
         best = results.Best.of(solution, ray, status, run.iterations)
         if is_paused:
             point = self.engine.current(self.job, run.state).formed()
@@ -268,9 +230,8 @@ class SolveStages(Stages):
             best = select(run.active, now, best)
         tol = self.setup.independent.tolerance(self.tol, self.task.rounding)
         best = results.in_users_units(self.user, self.setup.scales, best, tol, sdp.idle)
-        return results.written(
-            self.task, self.user, best, run.history, state.abandoned | run.active
-        )
+        abandoned = state.abandoned | run.active
+        return results.written(self.task, self.user, best, run.history, abandoned)
 
     def merge(self, earlier: tuple[Results, Any], own: tuple[Results, Any]) -> tuple[Results, Any]:
         return results.better(earlier, own)

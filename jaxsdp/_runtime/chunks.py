@@ -25,9 +25,8 @@ _QUEUED_CHUNKS = 12  # with fewer, the chunk of stragglers costs more than it sa
 def spare_lanes(function: BatchFunction, lanes: int, size: int, overhead: float = 0) -> int:
     """How many slow members a chunk may send to the queue. Serving that has an `overhead`."""
     may_queue = isinstance(function, StagedFunction) and not function.prints
-    return (
-        lanes // _SPARED_SHARE if may_queue and size >= _QUEUED_CHUNKS * (lanes + overhead) else 0
-    )
+    is_long = size >= _QUEUED_CHUNKS * (lanes + overhead)
+    return lanes // _SPARED_SHARE if may_queue and is_long else 0
 
 
 def _in_order(
@@ -37,12 +36,8 @@ def _in_order(
         # The last chunk overlaps the one before it, so no size needs padding.
         first = jnp.minimum(index * lanes, len(own[0]) - lanes)
         chunk = [lax.dynamic_slice_in_dim(x, first, lanes) for x in own]
-        blank = [jnp.zeros_like(x[:lanes]) for x in results]
-        parts = (
-            run(*chunk)
-            if isinstance(size, int)
-            else lax.cond(first < size, run, lambda *_: blank, *chunk)
-        )
+        blank, is_known = [jnp.zeros_like(x[:lanes]) for x in results], isinstance(size, int)
+        parts = run(*chunk) if is_known else lax.cond(first < size, run, lambda *_: blank, *chunk)
         return [
             lax.dynamic_update_slice_in_dim(whole, part, first, 0)
             for whole, part in zip(results, parts, strict=True)

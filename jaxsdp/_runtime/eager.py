@@ -65,11 +65,9 @@ def _in_parts(
         return members[np.asarray(left)[: len(members)]]
 
     threads, queue = min(threads, math.ceil(size / cut.width)), np.arange(size)
+    first_spare = spare_lanes(function, cut.width, size // threads, dispatch_lanes(flow.workload))
     with blas_for(flow.workload.iteration_time, threads), ThreadPoolExecutor(threads) as pool:
-        for spare in (
-            spare_lanes(function, cut.width, size // threads, dispatch_lanes(flow.workload)),
-            0,
-        ):
+        for spare in (first_spare, 0):
             calls = threads * math.ceil(len(queue) / (threads * cut.length))
             length = cut.width * math.ceil(len(queue) / (calls * cut.width)) if calls else 1
             parts = [queue[first : first + length] for first in range(0, len(queue), length)]
@@ -96,15 +94,12 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     widest = 1 if function.prints else workload.lanes if on_cpu else math.inf
     threads = cores() if on_cpu and not function.prints else 1
     family = function.family if isinstance(function, StagedFunction) else function
-    cut = _cuts(family, members, workload, widest).choose(
-        size, tuple(len(x) > 1 for x in operands), threads
-    )
-    flow = HostFlow(workload, cut.width, unannounced=[True] * function.prints)
+    own = tuple(len(x) > 1 for x in operands)
+    cut = _cuts(family, members, workload, widest).choose(size, own, threads)
+    flow = HostFlow(workload, cut.width, size == 1, unannounced=[True] * function.prints)
     if cut not in (rehearsed := _rehearsed(function, members)):
-        leading = [(cut.length if is_own else 1,) for is_own in cut.own]
-        shapes = [
-            jax.ShapeDtypeStruct(x + s, t) for x, (s, t) in zip(leading, members, strict=True)
-        ]
+        pairs = zip(np.where(cut.own, cut.length, 1).tolist(), members, strict=True)
+        shapes = [jax.ShapeDtypeStruct((n, *shape), dtype) for n, (shape, dtype) in pairs]
         _run(function, dataclasses.replace(flow, rehearses=True), shapes, 0)
         rehearsed.add(cut)
     if size != cut.width or size != cut.length:

@@ -53,29 +53,16 @@ class _Compiled:
         return functools.partial(self._call, name)
 
     def _call(self, name: str, *own: Any, **flags: bool) -> Any:
-        (family, kind, static), flow = self._origin, self._flow
-        width, workload, args = flow.width, flow.workload, (self._given, *own)
+        (family, kind, static), args = self._origin, (self._given, *own)
 
         def stage(given: Any, *own: Any) -> Any:
             return getattr(kind(static, *given), name)(*own, **flags)
 
-        def recipe() -> Recipe:
-            if flow.unannounced:
-                flow.unannounced.clear()
-                announce()
-            may_be_quick = width == 1 and (
-                workload.iteration_time < _BRIEF or name not in kind.costly
-            )
-            return Recipe(
-                stage,
-                shapes_of(args),
-                xla_options(workload),
-                may_be_quick,
-                width >= workload.small_from,
-            )
-
-        program = family.program("-".join([name, *filter(flags.get, flags)]), recipe)
-        return program.shapes if flow.rehearses else program(*args)
+        key = "-".join([name, *filter(flags.get, flags)])
+        program = family.programs.get(key) or family.program(
+            key, functools.partial(self._flow.recipe, stage, shapes_of(args), name in kind.costly)
+        )
+        return program.shapes if self._flow.rehearses else program(*args)
 
 
 @dataclasses.dataclass
@@ -84,10 +71,20 @@ class HostFlow(Flow):
 
     workload: Workload
     width: int
+    is_lone: bool
     rehearses: bool = False  # the usual stages only start to compile, and give their shapes
     unannounced: list[bool] = dataclasses.field(default_factory=list)
     families: dict[Any, Family] = dataclasses.field(default_factory=dict)
     is_traced = False
+
+    def recipe(self, stage: Callable[..., Any], shapes: Any, is_costly: bool) -> Recipe:
+        if self.unannounced:
+            self.unannounced.clear()
+            announce()
+        is_brief = self.workload.iteration_time < _BRIEF or not is_costly
+        may_be_quick = self.is_lone and self.width == 1 and is_brief
+        small = self.width >= self.workload.small_from
+        return Recipe(stage, shapes, xla_options(self.workload), may_be_quick, small)
 
     def stages(self, kind: Any, static: Any, operands: Sequence[Any]) -> Any:
         def placed(x: Any) -> Any:
