@@ -82,5 +82,5 @@ def solve_lmi(
         s, smooth = run_watched(problem, method, table=table, origin=origin, **options)
     except ValueError as error:
         raise ValueError(f"{error} (In solve_lmi, C is F0, A is F and b is c.)") from None
-    status = sides.swapped(s).status
+    status = sides.swapped_status(s.status)
     return LmiSolution(-s.y, -s.dual_value, status, s.X, -s.u[: len(f)], s, smooth)

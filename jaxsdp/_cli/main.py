@@ -136,7 +136,9 @@ def _read_and_solve(args: argparse.Namespace) -> tuple[formats.Source, Solution,
 def _run(args: argparse.Namespace) -> int:
     with _leaving_on_interrupt():
         (_, table, write), solution, seconds = _read_and_solve(args)
-    status = Status(int((sides.swapped(solution) if table.swapped else solution).status))
+    status = Status(
+        int(sides.swapped_status(solution.status) if table.swapped else solution.status)
+    )
     _report(solution, status, table.sign, seconds, args.json)
     if args.out:
         write(args.out, solution)

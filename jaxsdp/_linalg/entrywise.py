@@ -37,11 +37,11 @@ def quotient(a: Array, b: Array, where: Array, otherwise: Any) -> Array:
     return unfused(lambda: jnp.where(where, a / b, otherwise))
 
 
-def stacked(arrays: Iterable[Array], axis: int = 0) -> Array:
-    if isinstance(arrays, Array) and axis == 0:
+def stacked(arrays: Iterable[Array]) -> Array:
+    if isinstance(arrays, Array):
         return unfused(lambda: arrays)
     listed = list(arrays)
-    return unfused(lambda: jnp.stack(listed, axis))
+    return unfused(lambda: jnp.stack(listed))
 
 
 def worst(errors: Array) -> Array:

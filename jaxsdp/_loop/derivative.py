@@ -23,7 +23,7 @@ from jaxsdp._model.layout import Layout
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._model.structure import Structure
 from jaxsdp._reduce.redundant import Independent
-from jaxsdp._runtime.function import Spec, batch_size
+from jaxsdp._runtime.function import RESIDUALS, Spec, batch_size, unshared
 from jaxsdp._runtime.operand import from_words, to_words
 from jaxsdp._runtime.target import own_settings
 
@@ -71,10 +71,11 @@ class SolutionMap(TaskFunction):
             task.read(leaves[:count]).inputs,
             task.read(leaves[count : 2 * count])._replace(change=None, watched=None),
         )
-        solved, words = (jnp.broadcast_to(x, (lane_count, *x.shape[1:])) for x in leaves[-2:])
+        solved, words = (unshared(x, lane_count) for x in leaves[-RESIDUALS:])
         _, sdp, (scales, independent, _) = scaled_problem(task, frozen, lane_count)
         layout = sdp.layout
-        saved = select(solved, unpack(from_words(words, task.dtype).T, _blank(sdp)), _blank(sdp))
+        blank = _blank(sdp)
+        saved = select(solved, unpack(from_words(words, task.dtype).T, blank), blank)
         solution, linearisation, own_scales, (rows, columns) = saved
         if task.is_rounded:
             independent = Independent(rows > 0, columns > 0 if task.is_dual else None)

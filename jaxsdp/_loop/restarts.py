@@ -1,4 +1,4 @@
-"""After an attempt: stop, go on from the same point, or start again, and with what goal."""
+"""After an attempt: stop, go on from the same point, or start again, and from where."""
 
 from __future__ import annotations
 
@@ -76,9 +76,8 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restar
     # Errors that are only the rounding of large terms would be the same from any start.
     is_far_off = stalled & missed & ((found.termwise_error > tol) | ~found.at_rounding)
     blocked = missed & found.at_rounding & (found.termwise_error <= INACCURATE_TOL) & (refined == 0)
-    is_rejected = (found.error > tol) & (
-        refined + rescaled == 0
-    )  # the review is the stricter judge
+    # The review is the stricter judge.
+    is_rejected = (found.error > tol) & (refined + rescaled == 0)
     nearly = stalled & (found.error > tol) & (found.error < 10 * tol)
     may_shrink, failed = found.is_spread & (least == 0), is_far_off & (found.error > INACCURATE_TOL)
     is_first_cold = (cold == 1) & (large + least + rescaled + proportional == 0)
@@ -92,7 +91,7 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restar
             Next.TIGHTEN,
             found.reached & (found.unpolished | is_rejected) & (tightened < _MAX_TIGHTENINGS),
         ),
-        # A warm start must not change the assessment.
+        # A warm start must not change the outcome.
         (Next.COLD, stalled & (found.error > tol) & (cold == 0)),
         (Next.LEAST, found.outgrown & found.has_shrunk & may_shrink),
         (Next.LARGE, found.outgrown),

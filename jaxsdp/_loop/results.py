@@ -60,9 +60,8 @@ def _answer(user: Sdp, p: Point, status: Array, limit: float) -> PrimalDual:
     values = [jnp.where(no_primal | no_dual | invalid, special, x) for x in user.objectives(p)]
     layout = user.layout
     S, bounds = layout.unpack(p.S * dual), layout.structure.inequalities
-    if (
-        user.row_mask is not None
-    ):  # an inactive bound's multiplier holds only the cost that it was lent
+    # An inactive bound's multiplier holds only the cost that it was lent.
+    if user.row_mask is not None:
         S = S.at[-bounds:].multiply(user.row_mask[-bounds:])
     arrays = layout.unpack(p.X * primal), p.y * dual, S, p.u * primal
     return PrimalDual(

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,7 +18,7 @@ from jaxsdp._loop.solve import Solve
 from jaxsdp._loop.stages import SolveStages
 from jaxsdp._loop.task import Task, TaskFunction
 from jaxsdp._runtime.flow import Flow
-from jaxsdp._runtime.function import Implicit, Spec, batch_size
+from jaxsdp._runtime.function import Implicit, Spec, batch_size, unshared
 from jaxsdp._runtime.operand import from_words, to_words
 from jaxsdp._runtime.target import own_settings
 
@@ -50,10 +49,8 @@ class NextIterate(TaskFunction):
         task, size = self.task, batch_size(operands)
         words, *leaves = operands
         # The first operand gives the batch, if only the state has one.
-        stages = SolveStages(
-            task, [jnp.broadcast_to(leaves[0], (size, *leaves[0].shape[1:])), *leaves[1:]]
-        )
-        words = jnp.broadcast_to(words, (size, *self.shape))
+        stages = SolveStages(task, [unshared(leaves[0], size), *leaves[1:]])
+        words = unshared(words, size)
         state = unpack(from_words(words, task.dtype).T, jax.eval_shape(lambda: stages.begin()[1]))
         is_new = (words == 0).all((1, 2))
         state = Flow().when(is_new, lambda: select(is_new, stages.begin()[1], state), state)

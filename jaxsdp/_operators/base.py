@@ -74,9 +74,8 @@ class VectorRows(Rows):
 class MatrixRows(Rows):
     """On symmetric matrices, shaped (order, order, pieces, lanes)."""
 
-    has_cheap_products = (
-        False  # `adjoint_times` and `apply_product` cost far less than a matrix product
-    )
+    # `adjoint_times` and `apply_product` cost far less than a matrix product.
+    has_cheap_products = False
 
     def adjoint_times(self, y: Array, Z: Array) -> Array:
         return dense.product(self.adjoint(y), Z)

@@ -71,13 +71,16 @@ def posed(
     return Problem(C, A, b, free=free, cones=cones), Origin(is_dual=True, ties=ties)
 
 
+def swapped_status(status: Any) -> Any:
+    """That of the dual problem, which then counts as the primal."""
+    other = Status.PRIMAL_INFEASIBLE + Status.DUAL_INFEASIBLE - 2 * status
+    return status + is_ray(status).astype(status.dtype) * other
+
+
 def swapped(s: Solution) -> Solution:
-    """With the status and the errors of the dual problem, which then counts as the primal."""
-    other = Status.PRIMAL_INFEASIBLE + Status.DUAL_INFEASIBLE - 2 * s.status
-    status = s.status + is_ray(s.status).astype(s.status.dtype) * other
-    return dataclasses.replace(
-        s, status=status, errors=s.errors[np.array([2, 3, 0, 1, 4, 5], np.int32)]
-    )
+    """With the status and the errors of the dual problem."""
+    errors = s.errors[np.array([2, 3, 0, 1, 4, 5], np.int32)]
+    return dataclasses.replace(s, status=swapped_status(s.status), errors=errors)
 
 
 def swapped_history(h: History) -> History:

@@ -6,7 +6,6 @@ would show, one program runs through several of them, as under `jit`.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -96,11 +95,13 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     family = function.family if isinstance(function, StagedFunction) else function
     own = tuple(len(x) > 1 for x in operands)
     cut = _cuts(family, members, workload, widest).choose(size, own, threads)
-    flow = HostFlow(workload, cut.width, size == 1, unannounced=[True] * function.prints)
+    flow = HostFlow(workload, cut.width, size == 1, function.prints)
     if cut not in (rehearsed := _rehearsed(function, members)):
         pairs = zip(np.where(cut.own, cut.length, 1).tolist(), members, strict=True)
         shapes = [jax.ShapeDtypeStruct((n, *shape), dtype) for n, (shape, dtype) in pairs]
-        _run(function, dataclasses.replace(flow, rehearses=True), shapes, 0)
+        flow.rehearses = True
+        _run(function, flow, shapes, 0)
+        flow.rehearses = False
         rehearsed.add(cut)
     if size != cut.width or size != cut.length:
         return _in_parts(function, flow, cut, threads, operands)

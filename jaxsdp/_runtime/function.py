@@ -37,7 +37,7 @@ def batch_size(operands: Sequence[Any]) -> int:
     return next((x.shape[0] for x in operands if x.shape[0] != 1), 1)
 
 
-def _unshared(x: Array, size: int) -> Array:
+def unshared(x: Array, size: int) -> Array:
     return jnp.broadcast_to(x, (size, *x.shape[1:]))
 
 
@@ -139,9 +139,9 @@ class Tangent(_Derived):
         size, primals = batch_size(operands), operands[: len(self.mask)]
         fixed = chosen(primals, inverted(self.mask))
         return jax.jvp(
-            lambda *varying: [_unshared(x, size) for x in self._partial(fixed, *varying)],
-            [_unshared(x, size) for x in chosen(primals, self.mask)],
-            [_unshared(x, size) for x in operands[len(self.mask) :]],
+            lambda *varying: [unshared(x, size) for x in self._partial(fixed, *varying)],
+            [unshared(x, size) for x in chosen(primals, self.mask)],
+            [unshared(x, size) for x in operands[len(self.mask) :]],
         )[1]
 
 
@@ -166,4 +166,4 @@ class Transpose(_Derived):
             lambda *linear: chosen(self._partial(operands[:count], *linear), self.given),
             *(jnp.zeros((size, *shape), dtype) for shape, dtype in self.linear),
         )
-        return list(pull_back([_unshared(x, size) for x in operands[count:]]))
+        return list(pull_back([unshared(x, size) for x in operands[count:]]))

@@ -67,19 +67,19 @@ class _Compiled:
 
 @dataclasses.dataclass
 class HostFlow(Flow):
-    """For one call of a function. Its copies share their last two fields."""
+    """For one call of a function."""
 
     workload: Workload
     width: int
     is_lone: bool
+    announces: bool  # it has yet to say that it compiles
     rehearses: bool = False  # the usual stages only start to compile, and give their shapes
-    unannounced: list[bool] = dataclasses.field(default_factory=list)
     families: dict[Any, Family] = dataclasses.field(default_factory=dict)
     is_traced = False
 
     def recipe(self, stage: Callable[..., Any], shapes: Any, is_costly: bool) -> Recipe:
-        if self.unannounced:
-            self.unannounced.clear()
+        if self.announces:
+            self.announces = False
             announce()
         is_brief = self.workload.iteration_time < _BRIEF or not is_costly
         may_be_quick = self.is_lone and self.width == 1 and is_brief

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._api.plan import Plan
 from jaxsdp._loop.derivative import SolutionMap
 from jaxsdp._loop.solve import Solve
 from jaxsdp._loop.task import PrimalDual, SolveInfo
@@ -27,6 +26,7 @@ from jaxsdp._runtime.function import (
     batch_size,
     chosen,
     merged,
+    unshared,
 )
 from jaxsdp._runtime.target import own_settings
 from jaxsdp.cvxpy._model import LayerModel
@@ -72,14 +72,11 @@ class _LayerStages(Stages):
     def __init__(self, posed: Posed, parameters: Sequence[Array]) -> None:
         self.posed, self.parameters = posed, parameters
 
-    def _plan(self, arrays: Sequence[Array]) -> Plan:
-        return self.posed.model.plan(arrays)
-
     def pose(self) -> list[Array]:
         """The operands of the solve that depend on the parameters."""
 
         def one(*arrays: Array) -> list[Array]:
-            return [x[0] for x in chosen(self._plan(arrays).operands, self.posed.varies)]
+            return [x[0] for x in chosen(self.posed.model.plan(arrays).operands, self.posed.varies)]
 
         return _each(one, *self.parameters)
 
@@ -90,7 +87,7 @@ class _LayerStages(Stages):
         def one(*arrays: Array) -> list[Array]:
             given, own = arrays[:count], [x[None] for x in arrays[count:]]
             *outputs, status, flag, iterations = self.posed.model.read(
-                self._plan(given), given, own
+                self.posed.model.plan(given), given, own
             )
             solved, inner = is_solved(status), arrays[count + len(PrimalDual._fields)]
             outputs = [jnp.where(solved, x, jnp.nan) if marks_failures else x for x in outputs]
@@ -161,7 +158,7 @@ class _LayerMap(_PosedFunction):
         posed, count, size = self.posed, self.posed.count, batch_size(operands)
         live, frozen = (_LayerStages(posed, operands[k * count :][:count]) for k in range(2))
         leaves = [x for stages in (live, frozen) for x in posed.with_constants(stages.pose())]
-        solved, factor = (jnp.broadcast_to(x, (size, *x.shape[1:])) for x in operands[-RESIDUALS:])
+        solved, factor = (unshared(x, size) for x in operands[-RESIDUALS:])
         answer = SolutionMap(posed.task)(*map(jnp.asarray, leaves), solved, factor)
         # Zeros stand for a member that is optimal.
         info = [jnp.zeros((size, *s), t) for s, t in Solve(posed.task).outputs[len(answer) :]]

@@ -61,7 +61,7 @@ class CvxpyLayer:
     Args:
         problem: A DPP model, with any of CVXPY's cones.
         parameters: All of its parameters, in the order in which calls give their values.
-        variables: What calls return. Triplets of `constraint.dual_variables` may be among them.
+        variables: What calls return. Entries of `constraint.dual_variables` may be among them.
         solver_args: The options that `JaxSDP` takes.
         gp: The model is a geometric program.
         solver: Ignored.
