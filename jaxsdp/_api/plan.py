@@ -226,13 +226,16 @@ def plan_as_given(
             max_iter = sum(x.iteration_limit(cone.degree, initial is not None) for x in engines)
         else:
             max_iter = recorded = int(max_iter)
+        polish = None if polish is None else bool(polish)
+        finishes = any(x.finishes(cone, bool(polish) or initial is not None) for x in engines)
         task = Task(
             structure,
             function,
             operands,
             engines,
             max_iter,
-            None if polish is None else bool(polish),
+            polish,
+            polish is not False and inputs.mu is None and p.quadratic is None and finishes,
             table,
             min(max_iter, recorded) + 1 if history else 0,
             isinstance(initial, tuple) and not isinstance(initial, Variables),

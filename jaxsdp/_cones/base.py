@@ -15,6 +15,7 @@ import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 T = TypeVar("T")
@@ -83,6 +84,25 @@ class Linearised(Protocol[T]):
 
         Given dy, it may take dS to be the dual residual minus A*(dy).
         """
+
+
+class Closing(NamedTuple):
+    """X during the passes of a finishing step, and what its cone carries from one to the next."""
+
+    X: Any
+    memory: Any
+
+
+class Finishing(Linearised[T], Protocol[T]):
+    """At a `shifted` pair, the passes of Newton's method on X S = 0. They keep one factor."""
+
+    def opened(self, X: T, S: T) -> Closing:
+        """For an S that meets the dual equation."""
+
+    def predicted(self, state: Closing) -> T:
+        """To first order, the next X if y stayed. A change dy adds H(A*(dy))."""
+
+    def corrected(self, state: Closing, predicted: T, rows: Any, dy: Array) -> Closing: ...
 
 
 class Split(NamedTuple):
@@ -193,6 +213,12 @@ class Cone(abc.ABC, Generic[T]):
     @abc.abstractmethod
     def smoothed(self, x: T, s: T, mu: T | None, least: Array) -> tuple[T, T]:
         """The x and s of a `Split`, as if its mu were at `least` that."""
+
+    def shares(self, x: Any, s: Any, ridge: Any, on_boundary: bool) -> tuple[Any, Any]:
+        """For a `Split`: weights E near those of H but below 1 / ridge, and 1 - E / H."""
+        x, s = (self.pairs(values, jnp.add) for values in (x, s))
+        E = x / (s + x * ridge + jnp.finfo(x.dtype).eps ** 2)
+        return E, E * ridge
 
     def rebuilt(self, S: T, V: Frame[T], x: T, s: T, mu: T | None) -> T:
         """The S of a `Split`, made to be in its cone even where X is far larger."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._cones.base import Closing
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg.boundary import FAR
@@ -45,12 +46,24 @@ class _Ratio:
     """H(z) = x z / s, which is every direction at once."""
 
     def __init__(self, X: Array, S: Array, residual: Array) -> None:
-        self.inverse = 1 / S
+        self.inverse, self._S = 1 / S, S
         self.scaling = Framed(Stretch(jnp.ones((), X.dtype)), X * self.inverse)
         self.of_residual = self.scaling.apply(residual)
 
     def second_order(self, dX: Array, dy: Any, dS: Array, centre: Any) -> tuple[Array, None]:
         return dX * dS * self.inverse, None
+
+    # The finish is that of matrices of order one.
+
+    def opened(self, X: Array, S: Array) -> Closing:
+        return Closing(X, (self._S - S) * self.inverse)
+
+    def predicted(self, state: Closing) -> Array:
+        return state.X * (2 * state.memory - 1)
+
+    def corrected(self, state: Closing, predicted: Array, rows: Any, dy: Array) -> Closing:
+        G = state.memory + rows.adjoint(dy) * self.inverse
+        return Closing(state.X * G * G, G)
 
 
 class Nonnegative(SymmetricCone):
@@ -86,6 +99,9 @@ class Nonnegative(SymmetricCone):
 
     def linearised(self, factors: Array, X: Array, S: Array, rows: Any, residual: Array) -> Any:
         return _Ratio(X, S, residual)
+
+    def shifted(self, X: Array, S: Array, shift: Array) -> tuple[Array, Array]:
+        return 2 * X, S + shift
 
     def inverse(self, X: Array) -> Array:
         return 1 / X

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Cone, Deferred, Frame, Linearised, PathDerivative, Scaling, Split
+from jaxsdp._cones.base import Closing, Cone, Deferred, Frame, PathDerivative, Scaling, Split
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._operators.base import Constraints
 from jaxsdp._runtime.loops import add_up
@@ -64,7 +64,7 @@ class _Scalings(NamedTuple):
 
 
 class _Linearised:
-    def __init__(self, parts: Iterable[Linearised[Array]], rows: Sequence[Any]) -> None:
+    def __init__(self, parts: Iterable[Any], rows: Sequence[Any]) -> None:
         self._parts, self._rows = list(parts), rows
         self.scaling = _Scalings([part.scaling for part in self._parts])
         self.inverse = Blocks(part.inverse for part in self._parts)
@@ -86,6 +86,20 @@ class _Linearised:
             )
 
         return Blocks(formed), Deferred(add_up(term.image for term in deferred if term), with_lift)
+
+    def opened(self, X: Blocks, S: Blocks) -> Closing:
+        return _joined(_each(self._parts, "opened", X, S))
+
+    def predicted(self, state: Closing) -> Blocks:
+        return _each(self._parts, "predicted", map(Closing, *state))
+
+    def corrected(self, state: Closing, predicted: Blocks, A: Constraints, dy: Array) -> Closing:
+        own = map(Closing, *state), predicted, A.groups, [dy] * len(A.groups)
+        return _joined(_each(self._parts, "corrected", *own))
+
+
+def _joined(states: Iterable[Closing]) -> Closing:
+    return Closing(*map(Blocks, zip(*states, strict=True)))
 
 
 class Product(Cone[Blocks]):
@@ -158,6 +172,10 @@ class Product(Cone[Blocks]):
         found = _each(self.cones, "smoothed", x, s, mu or self._same(None), self._same(least))
         return tuple(map(Blocks, zip(*found, strict=True)))
 
+    def shares(self, x: Blocks, s: Blocks, ridge: Blocks, on_boundary: bool) -> Any:
+        found = _each(self.cones, "shares", x, s, ridge, self._same(on_boundary))
+        return tuple(map(Blocks, zip(*found, strict=True)))
+
     def rebuilt(self, S: Blocks, V: Any, x: Blocks, s: Blocks, mu: Blocks | None) -> Blocks:
         return _each(self.cones, "rebuilt", S, V.parts, x, s, mu or self._same(None))
 
@@ -167,7 +185,14 @@ class Product(Cone[Blocks]):
             functools.partial(_each, parts, "apply"), Blocks(t.drift for t in parts)
         )
 
-    # The rest is for the papers' methods, and needs a `SymmetricCone` in every place.
+    # The rest is for the finish and the papers' methods. It needs a `SymmetricCone` in each place.
+
+    def product(self, X: Blocks, S: Blocks) -> Blocks:
+        return _each(self.cones, "product", X, S)
+
+    def shifted(self, X: Blocks, S: Blocks, shift: Array) -> tuple[Blocks, ...]:
+        pairs = _each(self.cones, "shifted", X, S, self._same(shift))
+        return tuple(map(Blocks, zip(*pairs, strict=True)))
 
     def nesterov_todd(self, factors: Any) -> tuple[Frames, Blocks]:
         frames, v = zip(*_each(self.cones, "nesterov_todd", factors), strict=True)

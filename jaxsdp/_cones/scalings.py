@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxsdp._cones.base import Frame
+from jaxsdp._cones.base import Closing, Frame
 
 
 class Framed(NamedTuple):
@@ -46,3 +46,16 @@ class NesterovTodd:
         dX = frame.diagonal(-v if centre is None else centre / v - v) - dS
         term = cone.symmetric(cone.product(dX, dS))
         return frame.out_of(frame.weighted(cone.pairs(v, lambda a, b: 2 / (a + b)), term)), None
+
+    # Each pass of the finish projects X - S on the cone, as a semismooth Newton step does.
+
+    def opened(self, X: Any, S: Any) -> Closing:
+        X, projected = self._cone.split(X, S, None, self._frame)[:2]
+        return Closing(X, (S, projected - S))
+
+    def predicted(self, state: Closing) -> Any:
+        return state.X + self.scaling.apply(state.memory[1])
+
+    def corrected(self, state: Closing, predicted: Any, rows: Any, dy: Array) -> Closing:
+        change = rows.adjoint(dy)
+        return self.opened(predicted + self.scaling.apply(change), state.memory[0] - change)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.base import Deferred
+from jaxsdp._cones.base import Closing, Deferred
 from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg import dense, lanes
 from jaxsdp._linalg.boundary import step_to_boundary
@@ -26,6 +26,16 @@ _NEGLIGIBLE = 1e-6  # a dual residual this small beside S does not change the pr
 
 def sym(P: Array) -> Array:
     return (P + transpose(P)) / 2
+
+
+class Separable(NamedTuple):
+    """The weights x_i t_j + t_i x_j, whose Schur matrix costs no more than an iteration's."""
+
+    x: Array
+    t: Array
+
+    def formed(self) -> Array:
+        return self.x[:, None] * self.t + self.t[:, None] * self.x
 
 
 class Basis(NamedTuple):
@@ -45,10 +55,12 @@ class Basis(NamedTuple):
     def compose(self, values: Array) -> Array:
         return sym(product(self.R * values, transpose(self.R)))
 
-    def weighted(self, E: Array, Z: Array) -> Array:
-        return E * Z
+    def weighted(self, E: Array | Separable, Z: Array) -> Array:
+        return (E.formed() if isinstance(E, Separable) else E) * Z
 
-    def schur(self, rows: MatrixRows, E: Array | None) -> Any:
+    def schur(self, rows: MatrixRows, E: Array | Separable | None) -> Any:
+        if isinstance(E, Separable):
+            return rows.schur(self.compose(2 * E.x), self.compose(E.t))
         if E is not None:
             return rows.framed_schur(self.R, E)
         W = sym(product(self.R, transpose(self.R)))
@@ -62,7 +74,7 @@ class _Hkm:
     """H(Z) = sym(X Z inv(S)). It needs no eigenvectors, and sparse matrices stay sparse in it."""
 
     def __init__(self, X: Array, S: Array, inverse: Array, rows: MatrixRows, dual: Array) -> None:
-        self.scaling, self.inverse, self._X, self._rows = self, inverse, X, rows
+        self.scaling, self.inverse, self._X, self._S, self._rows = self, inverse, X, S, rows
         size, rounding = dense.inner(dual, dual), (4 * jnp.finfo(S.dtype).eps) ** 2
         matters = size * dense.total(lanes.diagonal(inverse), 2) ** 2 > _NEGLIGIBLE**2
         matters &= size > rounding * dense.inner(S, S)
@@ -102,6 +114,20 @@ class _Hkm:
             rows.apply_product(inverse, Z),
             lambda y: sym(product(inverse, Z + rows.adjoint_times(y, self._X))),
         )
+
+    # The finish solves S R = 0 for X = R R', and never forms R. With T the inverse of the shifted
+    # S, Newton's method takes R to G'R for G = I - S T, so X stays in its cone.
+
+    def opened(self, X: Array, S: Array) -> Closing:
+        return Closing(X, product(self._S - S, self.inverse))
+
+    def predicted(self, state: Closing) -> Array:
+        return 2 * sym(product(*state)) - state.X
+
+    def corrected(self, state: Closing, predicted: Array, rows: MatrixRows, dy: Array) -> Closing:
+        # G is updated, since T would magnify the rounding of a new S.
+        G = state.memory + rows.adjoint_times(dy, self.inverse)
+        return Closing(sym(product(transpose(G), product(state.X, G))), G)
 
 
 def _paired(X: Array, S: Array) -> list[Array]:
@@ -159,6 +185,9 @@ class Semidefinite(SymmetricCone):
     def linearised(self, factors: Any, X: Array, S: Array, rows: Any, residual: Array) -> Any:
         return _Hkm(X, S, _side(factors, -1).inverse(), rows, residual)
 
+    def shifted(self, X: Array, S: Array, shift: Array) -> tuple[Array, Array]:
+        return 2 * X, S + lanes.identity_like(S) * shift
+
     def inverse(self, X: Array) -> Array:
         return sym(cholesky(X).inverse())
 
@@ -171,6 +200,14 @@ class Semidefinite(SymmetricCone):
 
     def pairs(self, values: Array, f: Callable[[Array, Array], Array]) -> Array:
         return f(values[:, None], values[None])
+
+    def shares(self, x: Array, s: Array, ridge: Any, on_boundary: bool) -> tuple[Any, Array]:
+        if not on_boundary:
+            return super().shares(x, s, ridge, on_boundary)
+        tiny = jnp.finfo(x.dtype).eps ** 2
+        E = Separable(x, 1 / (s + 2 * ridge * x.max(0) + tiny))
+        x, s = (self.pairs(values, jnp.add) for values in (x, s))
+        return E, jnp.where(x > 0, 1 - E.formed() * s / (x + tiny), 0)
 
     def products(self, X: Array, S: Array) -> Array:
         factor = cholesky(X)

@@ -19,7 +19,7 @@ from jaxsdp._linalg.flat import pack, unpack
 from jaxsdp._linalg.krylov import SearchDirection, Solved, least_residual, workspace
 from jaxsdp._model.sdp import Sdp
 from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
-from jaxsdp._newton.system import NewtonSystem
+from jaxsdp._newton.system import NewtonStep, NewtonSystem
 
 
 def _ridge(like: Array) -> float:
@@ -47,27 +47,35 @@ class Linearisation(NamedTuple):
     s: Blocks
     schur: Schur
 
-    def _system(self, sdp: Sdp) -> NewtonSystem:
-        ridge, tiny = _ridge(sdp.b), float(jnp.finfo(sdp.b.dtype).eps) ** 2
-        shift = ridge if sdp.curvature is None else sdp.curvature + ridge
-        x, s = sdp.cone.pairs(self.x, jnp.add), sdp.cone.pairs(self.s, jnp.add)
-        return NewtonSystem(sdp, Framed(self.V, x / (s + x * shift + tiny)), self.schur, shift)
+    def _shares(self, sdp: Sdp) -> tuple[Blocks, Blocks, Blocks]:
+        """What is added to inv(H), and the cone's `shares` for that."""
+        ridge = _ridge(sdp.b)
+        shift = self.x.map(lambda _: ridge) if sdp.curvature is None else sdp.curvature + ridge
+        return shift, *sdp.cone.shares(self.x, self.s, shift, sdp.mu is None and sdp.Q is None)
 
     def factored(self, sdp: Sdp) -> Linearisation:
-        M, like = self._system(sdp).scaling.schur(sdp.A), sdp.b[0]
+        M, like = self.V.schur(sdp.A, self._shares(sdp)[1]), sdp.b[0]
         return self._replace(schur=factor_schur(sdp, M, least_shift(like), _ridge(like)))
 
     def solve(
         self, sdp: Sdp, given: Array, accuracy: Array | float, room: SearchDirection
     ) -> tuple[Solved, SearchDirection]:
         """For a `packed` right side, to a relative residual of `accuracy`."""
-        system, like, limit = self._system(sdp), Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given)
+        like, limit, V = Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given), self.V
+        shift, E, rest = self._shares(sdp)
+        system = NewtonSystem(sdp, Framed(V, E), self.schur, shift)
+
+        def once(F: Blocks, f: Array, g: Array) -> NewtonStep:
+            if sdp.Q is not None:
+                return system.with_Q(F, f, g, limit)
+            dy, du = self.schur.solve(sdp, f - sdp.A.apply(system.scaling.apply(F)), g)
+            Z = V.into(F + sdp.A.adjoint(dy))
+            return NewtonStep(V.out_of(V.weighted(E, Z)), dy, du, V.out_of(V.weighted(rest, Z)))
 
         def precondition(flat: Array) -> tuple[Array, Array]:
             F, f, g = unpack(flat, like)
-            step = system.with_Q(F, f, g, limit)
-            image = F - step.F, *system.image(step)
-            return pack(step[:3]), pack(image)
+            step = once(F, f, g)
+            return pack(step[:3]), pack((F - step.F, *system.image(step)))
 
         return least_residual(precondition, given, limit, room)
 

@@ -6,6 +6,7 @@ them on the central path.
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,15 +24,17 @@ from jaxsdp._linalg.flat import unpack
 from jaxsdp._linalg.krylov import SearchDirection
 from jaxsdp._model.sdp import Point, Sdp
 
-_MAX_STEPS = 10
-_CHEAP_RANK = 32
+_MAX_STEPS, _FEW_STEPS = 10, 4
+CHEAP_RANK = 32  # above it, a step's eigenvectors and products cost several iterations
 _DRIFT = 100
+_ROUNDINGS = 25  # what is left once an exact point has been split
 
 
 class Purpose(NamedTuple):
     moves: bool  # the point is polished, and not only linearised
     differentiates: Any  # a derivative will use the last linearisation. It may be traced.
     returns_X: bool  # somebody will read whether X has a derivative
+    is_needed: Any  # by a derivative or a flag. Otherwise it only adds digits. It may be traced.
 
 
 class Polished(NamedTuple):
@@ -71,8 +74,8 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
     if purpose.moves and purpose.differentiates is not False:  # it needs a stand-in if this fails
         tiny_mu = jnp.where(purpose.differentiates, start.X.inner(start.S) / sdp.cone.degree, 0)
 
-    # A step costs up to `rank` Schur matrices, so a large block gets less patience.
-    overshoot = 1e6 if cone.rank <= _CHEAP_RANK else 1e3
+    overshoot = 1e6 if cone.rank <= CHEAP_RANK else 1e3
+    most = jnp.where(purpose.is_needed, _MAX_STEPS, _FEW_STEPS)
 
     def newton_step(state: _State) -> _State:
         trial = state.trial
@@ -83,21 +86,24 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
         rounding = eps * jnp.sqrt(square + dot(point.y, point.y))
 
         improved = (size < state.least) & ~leaves
-        converged = (size <= 6 * rounding) & ~leaves
+        converged = (size <= _ROUNDINGS * rounding) & ~leaves
         # Newton's first steps may overshoot; once close, no gain means that rounding has won.
         stuck = (size > 0.8 * state.least) & (size < 1e4 * rounding)
         futile = stuck | ~(size < overshoot * state.least)
-        active = state.active & ~converged & ~futile & (state.steps < _MAX_STEPS) & purpose.moves
+        active = state.active & ~converged & ~futile & (state.steps < most) & purpose.moves
         best, least = select(state.active & improved, (trial, size), (state.best, state.least))
         at_best = ~active & (~state.active | improved)
 
-        # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none,
-        # but its Schur matrix costs as much as one of full rank, so it is made only if it is used.
+        # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none.
         exact = size <= 1e4 * rounding
         if tiny_mu is not None:
             x, s = cone.smoothed(x, s, mu, jnp.where(at_best & ~exact, tiny_mu, 0))
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
-        linearisation = linearisation.factored(sdp)
+        factored = functools.partial(linearisation.factored, sdp)
+        if purpose.is_needed is not True:
+            is_used = active.any() | purpose.is_needed
+            factored = functools.partial(lax.cond, is_used, factored, lambda: linearisation)
+        linearisation = factored()
         wanted = Triple(-r.dual, r.primal, r.free)
         noise = eps * jnp.sqrt(square)
         accuracy = jnp.where(leaves, eps**0.875, jnp.maximum(eps**0.25, noise / (size + noise)))

@@ -26,6 +26,7 @@ class Job(NamedTuple):
     is_warm: bool  # the user gave a start,
     lacks_multipliers: bool  # which has no z and no u
     table: Table | None
+    may_finish: bool  # by Newton's method, if the engine has such a finish
 
 
 class Goal(NamedTuple):
@@ -36,6 +37,7 @@ class Goal(NamedTuple):
     scales: Scales  # in which a solution is expected to have size one
     may_restart: Array  # it may end early, once it outgrows its start
     proportional: Array  # its residuals fall no faster than its gap
+    wants_exact: Array  # beyond `tol`, a point at rounding level
 
 
 class Run(NamedTuple):
@@ -62,6 +64,7 @@ class Shown(NamedTuple):
     ratios: Any = None  # see `rays.ratios`. Where one is finite, the point is meant as a ray.
     outgrown: Any = False  # see `Findings`
     drifted: Any = False
+    is_exact: Any = False  # a polish would not improve it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,6 +110,10 @@ class Engine(abc.ABC):
     def suited_to(self, cone: Product, is_quadratic: bool) -> Engine:
         """The form of this engine for such a problem. Raises a ValueError if there is none."""
         return self
+
+    def finishes(self, cone: Product, is_wanted: bool) -> bool:
+        """Whether it has a Newton finish here. One `is_wanted` for a polish or a warm start."""
+        return False
 
     @property
     def orders_weights(self) -> bool:

@@ -19,7 +19,7 @@ from jaxsdp._engines.base import Budget, Run
 from jaxsdp._linalg.blocks import select
 from jaxsdp._loop import derivative
 from jaxsdp._loop.results import Results
-from jaxsdp._loop.stages import RING, SolveStages, State
+from jaxsdp._loop.stages import RING, Assessment, Review, SolveStages, State
 from jaxsdp._loop.task import Task
 from jaxsdp._runtime.compiler import solving_time
 from jaxsdp._runtime.flow import Flow
@@ -89,15 +89,24 @@ class Loop:
         review, assessment = stages.review(state, self.spare)
         ray = when(review.is_ray, lambda: stages.test_ray(state, review), state.record.ray)
         if polish or self.differentiates:  # by default, a solve is polished only for its derivative
-            scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
-            wanted = self.differentiates if self.flow.is_traced else np.bool_(self.differentiates)
-            moves = polish is not False
-            assessment, factor = stages.finish(state, review, scales, factor, wanted, moves=moves)
+            assessment, factor = self._polished(state, review, assessment, factor)
         run = state.run._replace(active=review.goes_on)
         rest = Record(assessment.best, ray), review.abandoned
         done = State(run, state.goal, review.goes_on, state.tests_ray, state.tried, *rest)
         resume = functools.partial(stages.resume, done, review, assessment)
         return State._make((*when(assessment.is_amiss, resume, done[: -len(rest)]), *rest)), factor
+
+    def _polished(self, state: State, review: Review, assessment: Assessment, factor: Any) -> Any:
+        stages, task, when = self.stages, self.task, self.flow.when
+
+        def polished() -> tuple[Assessment, Any]:
+            scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
+            is_used, moves = self.flow.flag(self.differentiates), task.polish is not False
+            return stages.polish(state, review, scales, factor, is_used, moves=moves)
+
+        if self.differentiates or task.has_flags or not task.may_finish:
+            return polished()
+        return when(review.is_rough, polished, (assessment, factor))
 
 
 def solved(
@@ -111,7 +120,8 @@ def solved(
         table = task.table if flow.is_traced else None  # the host does its own printing
         own = dataclasses.replace(task, engines=task.engines[index : index + 1], table=table)
         stages = flow.stages(SolveStages, own, leaves)
-        setup, state = stages.take_over(earlier[0]) if earlier else stages.begin()
+        flag = flow.flag(differentiates)
+        setup, state = stages.take_over(earlier[0], flag) if earlier else stages.begin(flag)
         stages, factor = stages.given(setup), None
         if keeps:
             factor = flow.zeros((*state.pending.shape, *derivative.factor_shape(task)), np.uint32)

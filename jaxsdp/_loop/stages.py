@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._derivative.polish import Purpose
+from jaxsdp._derivative.polish import CHEAP_RANK, Purpose
 from jaxsdp._derivative.verify import polished_and_verified
 from jaxsdp._engines.base import Budget, Goal, Job, Run, Shown
 from jaxsdp._linalg.blocks import select, select_once
@@ -57,6 +57,7 @@ class Review(NamedTuple):
     off_scale: Array
     usable: Array  # it may be reported as solved, so it needs its derivative
     misfit: Array  # and it must be rescaled for that
+    is_rough: Array  # it is usable, and a polish may improve it
     goes_on: Array  # the lanes that are only paused
     abandoned: Array
 
@@ -69,7 +70,7 @@ class Assessment(NamedTuple):
 
 
 class SolveStages(Stages):
-    costly = ("advance", "finish")
+    costly = ("advance", "polish")
 
     def __init__(self, task: Task, leaves: Sequence[Array], known: Setup | None = None) -> None:
         self.task, self.engine, self.operands = task, task.engines[0], task.read(leaves)
@@ -77,9 +78,10 @@ class SolveStages(Stages):
         self.tol = spread(self.operands.tol, batch_size(leaves))
         gauge = Gauge(self.user, self.sdp, self.setup.scales, task.rounding)
         is_warm = self.operands.initial is not None
-        self.job = Job(self.sdp, gauge, task.max_iter, is_warm, task.lacks_multipliers, task.table)
+        known_of_start = is_warm, task.lacks_multipliers
+        self.job = Job(self.sdp, gauge, task.max_iter, *known_of_start, task.table, task.may_finish)
 
-    def begin(self) -> tuple[Setup, State]:
+    def begin(self, differentiates: Any = False) -> tuple[Setup, State]:
         sdp, (scales, _, valid), given = self.sdp, self.setup, self.operands.initial
         initial = given and scales.apply(sdp.cone, packed_point(sdp.layout, len(valid), *given))
         history = report.blank_history(self.task.history, self.tol) if self.task.history else None
@@ -87,14 +89,15 @@ class SolveStages(Stages):
         run = Run(self.engine.start(self.job, initial), valid, zero, history)
         like = Weights(sdp.b, sdp.C, sdp.c, self.tol)
         weights = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), self.job.gauge.both, like)
-        goal = Goal(self.tol, weights, unit_scales(sdp), valid & (given is None), no)
+        wants_exact = no | differentiates | bool(self.task.polish)
+        goal = Goal(self.tol, weights, unit_scales(sdp), valid & (given is None), no, wants_exact)
         tried = Tried.nothing(valid, self.job.is_warm)
         record = Record(Candidate.blank(sdp), Ray.blank(sdp))
         return self.setup, State(run, goal, valid, no, tried, record, no)
 
-    def take_over(self, earlier: Results) -> tuple[Setup, State]:
+    def take_over(self, earlier: Results, differentiates: Any) -> tuple[Setup, State]:
         """Begin in the lanes that an earlier engine has left undecided."""
-        (setup, state), lanes = self.begin(), earlier.undecided
+        (setup, state), lanes = self.begin(differentiates), earlier.undecided
         run = state.run._replace(active=lanes, iterations=earlier.info.iterations)
         return setup, state._replace(run=run, pending=lanes)
 
@@ -134,8 +137,11 @@ class SolveStages(Stages):
         usable, off_scale = ended & ~is_ray & is_near, sizes.outgrows(sdp, point, state.goal.scales)
         goes_on = run.active & Budget(None, spare).is_busy(run)
         abandoned, misfit = state.abandoned | (run.active & ~goes_on), usable & off_scale
+        # Where the finish has failed on a large block, a polish is worth its cost only as a rescue.
+        is_final = shown.is_exact | (self.task.may_finish and sdp.cone.rank > CHEAP_RANK)
+        is_rough = usable & ~(is_final & (found.error <= self.tol))
         review = Review(
-            ended, found, sizes, f, is_ray, off_scale, usable, misfit, goes_on, abandoned
+            ended, found, sizes, f, is_ray, off_scale, usable, misfit, is_rough, goes_on, abandoned
         )
         return review, self._assessed(state, review, found, jnp.zeros_like(ended))[0]
 
@@ -148,14 +154,15 @@ class SolveStages(Stages):
         scales = review.sizes.scales(self.sdp, review.shown.point, jnp.zeros_like(review.ended), 1)
         return select(review.misfit, scales, state.goal.scales)
 
-    def finish(
+    def polish(
         self, state: State, review: Review, scales: Scales, factor: Any, is_used: Any, moves: bool
     ) -> tuple[Assessment, Any]:
         """Polish the point if it `moves`. A derivative needs the `factor`, if that `is_used`."""
-        sdp, found, usable = self.sdp, review.shown, review.usable
+        sdp, found, is_needed = self.sdp, review.shown, self.task.has_flags or is_used
+        usable = jnp.where(is_needed, review.usable, review.is_rough)
         scales = with_unit_data(sdp, scales)
         first = select(usable, scales.apply(sdp.cone, found.point), sdp.placeholder)
-        purpose = Purpose(moves, is_used, self.task.returns_X)
+        purpose = Purpose(moves, is_used, self.task.returns_X, is_needed)
         polished, trust = polished_and_verified(rescaled(sdp, scales), first, usable, purpose)
         if moves:
             point, refined = scales.restore(sdp.cone, polished.point), state.tried.has_refined
@@ -163,7 +170,7 @@ class SolveStages(Stages):
             allowed = jnp.maximum(found.error, self.tol * polished.converged)
             rival = rival._replace(trusted=jnp.stack(trust))
             found = select_once(usable & (rival.error <= allowed), rival, found)
-        unpolished = usable & moves & ~polished.converged
+        unpolished = usable & moves & is_needed & ~polished.converged
         assessment, better = self._assessed(state, review, found, unpolished)
         if factor is not None:
             saved = scales.apply(sdp.cone, found.point), polished.linearisation, scales
@@ -210,7 +217,8 @@ class SolveStages(Stages):
         weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
         tol = jnp.where(tighten, _TIGHTENING * self._shown(state).error, self.tol)
         may_restart = cold & (tried.counts[Next.LARGE] == 0)
-        goal = Goal(tol, weights, scales, may_restart, proportional | (goes_on & old.proportional))
+        proportional |= goes_on & old.proportional
+        goal = Goal(tol, weights, scales, may_restart, proportional, old.wants_exact)
         fresh = self.engine.restart(self.job, run.state, goal, goes_on, large)
         again = jnp.ones_like(stops)
         begun = run._replace(state=fresh, active=again), goal, again, rescale & review.is_ray, tried

@@ -58,6 +58,7 @@ class Task:
     engines: tuple[Engine, ...]
     max_iter: int
     polish: bool | None
+    may_finish: bool  # see `Job`
     table: Table | None
     history: int  # its length
     lacks_multipliers: bool  # see `Job`
@@ -72,6 +73,12 @@ class Task:
     @property
     def is_rounded(self) -> bool:
         return bool(self.rounding > np.finfo(np.float64).eps)
+
+    @property
+    def has_flags(self) -> bool:
+        """Whether somebody will read if there is a derivative."""
+        outputs = self.operands.unflatten(range(self.operands.num_leaves)).watched
+        return self.returns_X or outputs is not None
 
     def read(self, leaves: Sequence[Array]) -> Operands:
         """The operands in the working precision, with the batch axis last."""

@@ -8,16 +8,19 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._cones.base import Linearised
 from jaxsdp._cones.product import Product
-from jaxsdp._engines.interior.method import Iterate, Method, Step
+from jaxsdp._engines.interior.method import FinishedMethod, Iterate, Method, Step
+from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import dot
 from jaxsdp._methods.self_dual import SelfDual
 from jaxsdp._model.sdp import Point
+from jaxsdp._newton.system import NewtonSystem
 
 _ROUNDING = 20
 
@@ -65,20 +68,16 @@ def _step_lengths(it: Iterate, d: Point) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Mehrotra(Method):
+class Mehrotra(FinishedMethod):
     name: ClassVar[str] = "mehrotra"
     measure: ClassVar[str] = "centring parameter"
-    embeds: ClassVar[bool] = False
 
     def suited_to(self, cone: Product) -> Method:
         return SelfDual() if cone.nonsymmetric else self
 
-    def step(self, it: Iterate, memory: Any) -> Step:
+    def factored_step(self, it: Iterate, terms: Linearised[Blocks], system: NewtonSystem) -> Step:
         X, it = it.point.X, _sparing_rounding(it)
         centre = it.sdp.centre
-        # Factor.
-        terms = it.linearised()
-        system = it.system(terms.scaling)
         # Predict.
         aim = -X if centre is None else terms.inverse * centre - X
         affine = it.direction(system, aim, 1.0, terms.of_residual, refine=False)
@@ -97,4 +96,4 @@ class Mehrotra(Method):
             second_order, deferred = second_order * share, deferred and deferred.times(share)
         G = aim + terms.inverse * target - second_order
         d = it.direction(system, G, 1.0, terms.of_residual, deferred=deferred)
-        return Step(d, *_step_lengths(it, d), sigma, system.schur.shift, memory)
+        return Step(d, *_step_lengths(it, d), sigma, system.schur.shift, ())

@@ -29,6 +29,8 @@ _GROWTH = 10.0
 _MAX_SHIFT = 1e-2
 _PROXIMITY = 0.1  # times the root of the shift: what makes both diagonal blocks definite
 
+Ridge = Array | float  # added to the diagonal, in the units of the solution
+
 
 class Schur(NamedTuple):
     factor: DenseFactor | SparseFactor
@@ -70,7 +72,7 @@ def _least_that_works(
     return lax.while_loop(lambda s: s[2] & jnp.isfinite(s[1]).any(), attempt, start)[:2]
 
 
-def _shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, Array]:
+def _shifted_cholesky(M: Array, shift: Array, ridge: Ridge) -> tuple[Cholesky, Array]:
     diagonal = lanes.diagonal(M)
 
     def factored(shift: Array) -> tuple[Cholesky, Array]:
@@ -82,7 +84,7 @@ def _shifted_cholesky(M: Array, shift: Array, ridge: float) -> tuple[Cholesky, A
     return _least_that_works(factored, blank, shift, diagonal)
 
 
-def _without_P(M: Array, B: Array, shift: Array, ridge: float) -> Schur:
+def _without_P(M: Array, B: Array, shift: Array, ridge: Ridge) -> Schur:
     """Exactly: adding B W B' to M covers the rows that only free variables enter."""
     if not B.shape[1]:
         factor, shift = _shifted_cholesky(M, shift, ridge)
@@ -100,12 +102,12 @@ def _without_P(M: Array, B: Array, shift: Array, ridge: float) -> Schur:
     return Schur(DenseFactor(factor, whitened, free), weights, shift)
 
 
-def _added(diagonal: Array, units: Array, shift: Array, ridge: float) -> Array:
+def _added(diagonal: Array, units: Array, shift: Array, ridge: Ridge) -> Array:
     """What is added to the magnitude of each pivot of a quasi-definite matrix."""
     return shift * jnp.abs(diagonal) + (_PROXIMITY * jnp.sqrt(shift) + ridge) * units
 
 
-def _with_P(M: Array, B: Array, P: Array, units: Array, shift: Array, ridge: float) -> Schur:
+def _with_P(M: Array, B: Array, P: Array, units: Array, shift: Array, ridge: Ridge) -> Schur:
     diagonal = jnp.concatenate([lanes.diagonal(M), lanes.diagonal(P)])
 
     def factored(shift: Array) -> tuple[DenseFactor, Array]:
@@ -151,7 +153,7 @@ def _sparse_terms(sdp: Sdp, parts: Sequence[Part]) -> list[Terms]:
 
 
 def _sparse(
-    sdp: Sdp, plan: Elimination, parts: Sequence[Part], units: Array, shift: Array, ridge: float
+    sdp: Sdp, plan: Elimination, parts: Sequence[Part], units: Array, shift: Array, ridge: Ridge
 ) -> Schur:
     parts = parts if sdp.row_mask is None else [part.scaled(sdp.row_mask) for part in parts]
     store, slots = assembled(plan, _sparse_terms(sdp, parts), shift), diagonal_slots(plan)
@@ -170,7 +172,7 @@ def _sparse(
 
 
 def factor_schur(
-    sdp: Sdp, parts: Sequence[Part], shift: Array, ridge: float = 0.0, scales: Scales | None = None
+    sdp: Sdp, parts: Sequence[Part], shift: Array, ridge: Ridge = 0.0, scales: Scales | None = None
 ) -> Schur:
     """`parts` make M. `scales` are those in which the solution has size one, if it has not."""
     units = jnp.ones((len(sdp.b) + len(sdp.c), len(shift)), shift.dtype)

@@ -38,6 +38,10 @@ class Flow:
         """A stage's result, for the arithmetic of a condition."""
         return x
 
+    def flag(self, value: bool) -> Any:
+        """As a stage's argument. Compiled apart, one stage serves both values."""
+        return value
+
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:
         return jnp.zeros(shape, dtype)
 

@@ -102,6 +102,9 @@ class HostFlow(Flow):
             return np.full(x.shape, np.nan if x.dtype.kind == "f" else 0, x.dtype)
         return np.asarray(x)
 
+    def flag(self, value: bool) -> Any:
+        return np.bool_(value)
+
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> Any:
         return np.zeros(shape, dtype)
 

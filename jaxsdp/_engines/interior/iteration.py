@@ -11,9 +11,10 @@ from jax import Array, lax
 
 from jaxsdp._cones.product import Product
 from jaxsdp._engines.base import Budget, Engine, Goal, Job, Run, Shown
-from jaxsdp._engines.interior import start
+from jaxsdp._engines.interior import finish, start
+from jaxsdp._engines.interior.finish import Finish
 from jaxsdp._engines.interior.growth import Growth
-from jaxsdp._engines.interior.method import Iterate, Method, Step
+from jaxsdp._engines.interior.method import FinishedMethod, Iterate, Method, Step
 from jaxsdp._engines.interior.progress import Progress
 from jaxsdp._linalg.blocks import select, select_once
 from jaxsdp._linalg.dense import norm
@@ -28,6 +29,8 @@ from jaxsdp._verify.errors import Figures, figures, relative_errors
 
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
+_LIFT_GROWTH = 8
+_FINISHED_EARLY = 64
 
 
 class BestIterate(NamedTuple):
@@ -48,34 +51,45 @@ class Attempt(NamedTuple):
     progress: Progress
     growth: Growth
     best: BestIterate
+    finish: Finish | None
 
 
 class _Trial(NamedTuple):
     point: Point
     factors: Any
     shares: Array  # (2, lanes): of the primal and the dual step
+    lift: Array | None  # likewise, of X and of S
     failed: Array
     tries: Array
 
 
-def _advance(cone: Product, point: Point, step: Step, active: Array) -> _Trial:
-    """Take the step, shortened until X and S are both inside the cone."""
+def _advance(cone: Product, point: Point, step: Step, active: Array, lift: Array | None) -> _Trial:
+    """Take the step, shortened until X and S are both inside the cone.
+
+    A step of the finish ends on the boundary. It is not shortened, but lifted by a multiple of I.
+    """
     moving = active & (step.primal + step.dual > 0)
 
     def shortened(t: _Trial) -> _Trial:
         moved = point.moved(step.direction, t.shares[0] * step.primal, t.shares[1] * step.dual)
+        if t.lift is not None:
+            unit = cone.identity(point.X)
+            moved = moved._replace(X=moved.X + unit * t.lift[0], S=moved.S + unit * t.lift[1])
         factors = cone.factor(moved.X, moved.S)
-        failed = ~cone.inside(factors)
+        failed, lift = ~cone.inside(factors), t.lift
         # The embedding needs one step length for both sides.
         shorten = failed | (failed.any(0) & (step.direction.tau != 0))
+        if lift is not None:
+            shorten, lift = shorten & (lift == 0), jnp.where(failed, _LIFT_GROWTH, 1) * lift
         shares = jnp.where(shorten, _BACKTRACK ** (1 + t.tries // 2) * t.shares, t.shares)
-        return _Trial(moved, factors, shares, failed.any(0), t.tries + 1)
+        return _Trial(moved, factors, shares, lift, failed.any(0), t.tries + 1)
 
     def unfinished(t: _Trial) -> Array:
         return (t.tries == 0) | ((t.failed & moving).any() & (t.tries < _MAX_BACKTRACKS))
 
     blank = zeros_like_result(cone.factor, point.X, point.S)
-    first = _Trial(point, blank, jnp.ones((2, len(active)), point.y.dtype), active, jnp.int32(0))
+    shares = jnp.ones((2, len(active)), point.y.dtype)
+    first = _Trial(point, blank, shares, lift, active, jnp.int32(0))
     return lax.while_loop(unfinished, shortened, first)
 
 
@@ -95,12 +109,16 @@ def _improved(
     return select_once(better, now._replace(ratios=ratios), best), settled
 
 
-def _attempt(job: Job, method: Method, point: Point) -> Attempt:
-    zero = jnp.zeros_like(point.tau)
+def _attempt(job: Job, method: Method, point: Point, is_first: bool) -> Attempt:
+    sdp, zero = job.sdp, jnp.zeros_like(point.tau)
     memory = method.blank_memory(job.sdp)
     step = Step(jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory)
     best = BestIterate(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
-    return Attempt(point, step, Progress.none(zero), Growth.since(point, job.sdp.cone), best)
+    # On large blocks, the finish's products cost more than the iterations that it saves.
+    is_early = is_first and (job.is_warm or sdp.cone.rank <= _FINISHED_EARLY)
+    finishes = job.may_finish and isinstance(method, FinishedMethod)
+    end = Finish.untried(point, is_early) if finishes else None
+    return Attempt(point, step, Progress.none(zero), Growth.since(point, sdp.cone), best, end)
 
 
 def _reported(job: Job, run: Run, now: Figures, sound: Array, taken: Array) -> Run:
@@ -123,26 +141,30 @@ class InteriorPoint(Engine):
 
     def start(self, job: Job, initial: Point | None) -> Attempt:
         if initial is None:
-            return _attempt(job, self.method, start.cold(job.sdp))
+            return _attempt(job, self.method, start.cold(job.sdp), is_first=True)
         initial = start.completed(job.sdp, initial) if job.lacks_multipliers else initial
-        return _attempt(job, self.method, start.warm(job.sdp, initial))
+        return _attempt(job, self.method, start.warm(job.sdp, initial), is_first=True)
 
     def restart(
         self, job: Job, state: Attempt, goal: Goal, goes_on: Array, large: Array
     ) -> Attempt:
         anew = goal.scales.restore(job.sdp.cone, start.cold(rescaled(job.sdp, goal.scales), large))
-        return _attempt(job, self.method, select(goes_on, state.best.point, anew))
+        point = state.best.point
+        if state.finish:
+            point = select(state.finish.has_solved, state.finish.anchor, point)
+        return _attempt(job, self.method, select(goes_on, point, anew), is_first=False)
 
     def show(self, job: Job, state: Attempt) -> Shown:
-        return Shown(*state.best, state.growth.outgrown, state.growth.drifted)
+        is_exact = state.finish.is_exact & state.finish.has_solved if state.finish else False
+        return Shown(*state.best, state.growth.outgrown, state.growth.drifted, is_exact)
 
     def current(self, job: Job, state: Attempt) -> Point:
         return state.point
 
     def iterate(self, job: Job, run: Run, goal: Goal, budget: Budget) -> Run:
-        sdp, last = job.sdp, run.state.step
+        sdp, last, end = job.sdp, run.state.step, run.state.finish
         # Move.
-        trial = _advance(sdp.cone, run.state.point, last, run.active)
+        trial = _advance(sdp.cone, run.state.point, last, run.active, end and end.lift)
         point, sound = trial.point, run.active & ~trial.failed
         taken = trial.shares * jnp.stack([last.primal, last.dual])
         # Judge.
@@ -150,19 +172,28 @@ class InteriorPoint(Engine):
         errors = relative_errors(now, goal.weights)
         attempt = run.state._replace(point=point)
         attempt, ended = self._judged(job, attempt, goal, now, errors, sound, taken)
-        run = run._replace(state=attempt, active=sound & ~ended & (run.iterations < job.max_iter))
+        active = sound & ~ended
+        if end:
+            is_given = job.is_warm & (run.iterations == 0)
+            pace = jnp.where(is_given, 0, 1 - taken.min(0) * (1 - last.measure))
+            end, active = end.judged(point, worst(errors), pace, goal, sound, active)
+            attempt = attempt._replace(finish=end)
+        run = run._replace(state=attempt, active=active & (run.iterations < job.max_iter))
         # Plan the next step.
         iterate = self._iterate(job, run, goal, now, errors, trial.factors)
-        step = lax.cond(
-            budget.is_busy(run),
-            lambda: self.method.step(iterate, last.memory),
-            lambda: jax.tree.map(jnp.zeros_like, last),
-        )
+        blank = jax.tree.map(jnp.zeros_like, last)
+
+        def planned() -> tuple[Step, Finish | None]:
+            if end and isinstance(self.method, FinishedMethod):
+                return finish.planned(self.method, iterate, end, goal, run.active, blank)
+            return self.method.step(iterate, last.memory), None
+
+        step, end = lax.cond(budget.is_busy(run), planned, lambda: (blank, end))
         # A lane that has ended remembers how, whatever the others go on to do.
         memory = select(run.active, step.memory, last.memory)
         step = step.evened(goal.proportional)._replace(memory=memory)
         active = run.active & jnp.logical_not(self.method.has_finished(memory))
-        run = run._replace(state=attempt._replace(step=step), active=active)
+        run = run._replace(state=attempt._replace(step=step, finish=end), active=active)
         return _reported(job, run, now, sound, taken)
 
     def _judged(
@@ -180,7 +211,9 @@ class InteriorPoint(Engine):
         solved = sound & (score <= goal.tol)
         ratios = rays.ratios(sdp, point, now, goal.scales, job.gauge.rounding)
         latest = BestIterate(point, score, ratios)
-        best, proven = _improved(attempt.best, latest, sound, solved, self.method.embeds)
+        on_path = ~attempt.finish.has_left if attempt.finish else jnp.ones_like(sound)
+        counts = solved | (sound & on_path)
+        best, proven = _improved(attempt.best, latest, counts, solved, self.method.embeds)
         patience = min(self.method.patience(sdp.cone.degree, job.is_warm), 10**8)
         progress, stuck = attempt.progress.judged(
             score, errors, now.gap, ratios, goal.tol, patience
@@ -191,7 +224,9 @@ class InteriorPoint(Engine):
             watched = goal.may_restart & sound & ~solved & ~best.is_ray
             proportional = goal.proportional & (sdp.mu is None or sdp.mu.max(0) <= 0)
             growth = growth.judged(taken, point, now.gap, sdp.cone, watched, proportional)
-        ended = solved | proven | stuck | growth.outgrown | ~jnp.isfinite(score)
+        progress, growth = select(on_path, (progress, growth), (attempt.progress, attempt.growth))
+        ended = (best.score <= goal.tol) | (on_path & (proven | stuck)) | growth.outgrown
+        ended |= ~jnp.isfinite(score)
         return attempt._replace(progress=progress, growth=growth, best=best), ended
 
     def _iterate(
@@ -227,6 +262,10 @@ class InteriorPoint(Engine):
         if is_quadratic:
             self.method.check_quadratic()
         return InteriorPoint(self.method.suited_to(cone))
+
+    def finishes(self, cone: Product, is_wanted: bool) -> bool:
+        is_able = isinstance(self.method, FinishedMethod)
+        return is_able and (is_wanted or cone.rank <= _FINISHED_EARLY)
 
     @property
     def orders_weights(self) -> bool:

@@ -54,9 +54,9 @@ class Iterate:
         ratio = jnp.maximum(largest(p.y), p.tau) / jnp.maximum(primal, p.tau)
         return ratio / jnp.clip(ratio, 1 / _BALANCED, _BALANCED)
 
-    def system(self, scaling: Scaling[Blocks]) -> NewtonSystem:
+    def system(self, scaling: Scaling[Blocks], ridge: Array | float = 0.0) -> NewtonSystem:
         scales = self.scales._replace(dual=self.scales.dual * self._imbalance())
-        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, scales=scales)
+        schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, ridge, scales)
         return NewtonSystem(self.sdp, scaling, schur, self.sdp.curvature)
 
     def direction(
@@ -186,3 +186,18 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def step(self, iterate: Iterate, memory: Any) -> Step:
         """The step from this iterate."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FinishedMethod(Method):
+    """A method whose Schur matrix is that of `Iterate.linearised`, which the finish can share."""
+
+    embeds: ClassVar[bool] = False
+
+    def step(self, iterate: Iterate, memory: Any) -> Step:
+        terms = iterate.linearised()
+        return self.factored_step(iterate, terms, iterate.system(terms.scaling))
+
+    @abc.abstractmethod
+    def factored_step(self, it: Iterate, terms: Linearised[Blocks], system: NewtonSystem) -> Step:
+        """The step, once that matrix has been factored."""
