@@ -268,7 +268,7 @@ def test_warm_starts(rng):
     cold = jax.jit(jax.vmap(lambda C: solve(Problem(C, A, b))))
     warm = jax.jit(jax.vmap(lambda C, start: solve(Problem(C, A, b), initial=start)))
     start, expected = cold(C), cold(moved)
-    assert warm(moved, start).iterations.mean() <= 2 / 3 * expected.iterations.mean()
+    assert warm(moved, start).iterations.mean() <= expected.iterations.mean() / 2
     for useless in (
         cold(-100 * C),
         dataclasses.replace(start, X=-start.X),

@@ -15,6 +15,7 @@ from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._verify.errors import Figures
 
 _NEWTON_ROUNDING, _FORGIVEN = 1e-12, 100
+_SLACK_ROUNDINGS = 10
 
 
 def limits(like: Array) -> tuple[float, float]:
@@ -60,6 +61,24 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
     return quotient(residuals, f.gains, f.gains > 10 * rounding * sizes, jnp.inf)
 
 
+def _misses(residual: Array, terms: Array) -> Array:
+    return largest(residual / jnp.where(terms > 0, terms, 1))
+
+
+def with_own_slack(sdp: Sdp, p: Point) -> tuple[Point, Array]:
+    """The ray (y, S) with S = -A*(y), and its `termwise_error`, which is 1 outside the cone.
+
+    An iterate's own S also holds the cost, and the rounding of all its steps.
+    """
+    cone, info, y = sdp.cone, jnp.finfo(p.y.dtype), sdp.masked(p.y)
+    terms = cone.diagonal(sdp.A.entrywise(jnp.abs).adjoint(jnp.abs(y)))
+    S = sdp.identity * (terms * (_SLACK_ROUNDINGS * info.eps) + info.tiny**0.25) - sdp.A.adjoint(y)
+    is_inside, error = cone.inside(cone.factor(sdp.identity, S))[1], jnp.zeros_like(p.tau)
+    if sdp.has_free:
+        error = _misses(sdp.B.times(y, True), sdp.B.entrywise(jnp.abs).times(jnp.abs(y), True))
+    return p._replace(y=y, S=S), jnp.where(is_inside & (dot(sdp.b, y) > 0), error, 1)
+
+
 def termwise_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array, ratio: Array) -> Array:
     """The residual of (y, S) as a ray, or of (X, u): that of each equation against its terms.
 
@@ -69,13 +88,10 @@ def termwise_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array, ratio: Ar
     cone, sizes, B = sdp.cone, sdp.A.entrywise(jnp.abs), sdp.B.entrywise(jnp.abs)
     share = 10 * jnp.maximum(ratio, limits(ratio)[0])
 
-    def misses(residual: Array, terms: Array) -> Array:
-        return largest(residual / jnp.where(terms > 0, terms, 1))
-
     y = jnp.where(jnp.abs(p.y / scales.rows) > share * largest(p.y / scales.rows), p.y, 0)
     terms = sizes.adjoint(jnp.abs(y))
     S = cone.trimmed(p.S, terms.map(lambda t: t > 0), dual=True)
-    dual = [*(sdp.A.adjoint(y) + S).map(misses, terms + cone.envelope(S))]
+    dual = [*(sdp.A.adjoint(y) + S).map(_misses, terms + cone.envelope(S))]
 
     scaled, u = (p.X / cone.congruence(scales.columns)).map(jnp.abs), jnp.abs(p.u / scales.free)
     least = share * jnp.maximum(scaled.largest(), largest(u))
@@ -85,12 +101,12 @@ def termwise_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array, ratio: Ar
     primal: list[Array] = []
     if sdp.has_free:
         rows += B.times(jnp.abs(u))
-        dual.append(misses(sdp.B.times(y, True), B.times(jnp.abs(y), True)))
+        dual.append(_misses(sdp.B.times(y, True), B.times(jnp.abs(y), True)))
     if sdp.Q is not None:
-        primal += sdp.Q(X).map(misses, bound * sdp.curvature)
+        primal += sdp.Q(X).map(_misses, bound * sdp.curvature)
     if sdp.P is not None:
-        primal.append(misses(sdp.P.times(u), sdp.P.entrywise(jnp.abs).times(jnp.abs(u))))
-    primal.append(misses(sdp.masked(sdp.primal_map(X, u)), rows))
+        primal.append(_misses(sdp.P.times(u), sdp.P.entrywise(jnp.abs).times(jnp.abs(u))))
+    primal.append(_misses(sdp.masked(sdp.primal_map(X, u)), rows))
     gain = jnp.where(of_dual, dot(sdp.b, y), -sdp.C.inner(X) - dot(sdp.c, u))
     of_y, of_X = (functools.reduce(jnp.maximum, side) for side in (dual, primal))
     return jnp.where(gain > 0, jnp.where(of_dual, of_y, of_X), 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.entrywise import worst
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
@@ -50,6 +51,8 @@ class Ray(NamedTuple):
     def tested(cls, sdp: Sdp, point: Point, scales: Scales, ratios: Array, came_back: Array) -> Ray:
         of_dual = ratios[0] <= ratios[1]
         error = rays.termwise_error(sdp, point, scales, of_dual, ratios.min(0))
+        fitted = rays.with_own_slack(sdp, point)
+        point, error = select(of_dual & (fitted[1] < error), fitted, (point, error))
         return cls(point, of_dual, error, came_back)
 
     @property

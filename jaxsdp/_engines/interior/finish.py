@@ -43,10 +43,8 @@ class Finish(NamedTuple):
 
     @classmethod
     def untried(cls, point: Point, early: bool) -> Finish:
-        no = jnp.zeros(point.tau.shape, bool)
-        return cls(
-            point, jnp.zeros_like(point.tau), jnp.zeros_like(point.tau), no, no, no, no | early, ~no
-        )
+        zero, no = jnp.zeros_like(point.tau), jnp.zeros(point.tau.shape, bool)
+        return cls(point, zero, zero, no, no, no, no | early, ~no)
 
     @property
     def is_under_way(self) -> Array:
@@ -63,17 +61,18 @@ class Finish(NamedTuple):
         return jnp.stack([self.rounding * self.is_under_way, self.miss])
 
     def judged(
-        self, point: Point, score: Array, pace: Array, goal: Goal, sound: Array, active: Array
+        self, point: Point, score: Array, pace: Array, goal: Goal, able: Array, active: Array
     ) -> tuple[Finish, Array]:
         """At a new iterate, and the lanes that go on from it. The path would in the `active` ones.
 
-        `pace` is the share of the gap that the last step left, or zero at a start that was given.
+        Only `able` lanes can. `pace` is the share of the gap that the last step left, or zero at a
+        start that was given.
         """
-        solved, under_way = sound & (score <= goal.tol), self.is_under_way
+        solved, under_way = able & (score <= goal.tol), self.is_under_way
         early = active & self.may_leave_early & (score <= _NEAR) & (score * pace**2 <= _SOON)
         late = solved & self.may_leave_late & goal.wants_exact
         leaves = ~self.has_left & (early | late)
-        stays = under_way & (active | (sound & goal.wants_exact & ~self.is_exact))
+        stays = under_way & (active | (able & goal.wants_exact & ~self.is_exact))
         return self._replace(
             anchor=select(leaves, point, self.anchor),
             miss=jnp.where(leaves, jnp.inf, jnp.where(stays, self.miss, 0)),
@@ -125,12 +124,11 @@ def _step(
     it: Iterate, finish: Finish, goal: Goal, terms: Any, schur: Schur
 ) -> tuple[Point, Finish]:
     """The whole step from a lane's point: on with the finish, or back to its anchor."""
-    sdp, p = it.sdp, it.point
-    aim = jnp.maximum(_MARGIN * goal.tol * ~goal.wants_exact, finish.rounding / _ROUNDINGS)
-    found = _newton_step(
-        sdp, p._replace(S=p.S + it.residuals.dual), terms, schur, finish.is_under_way, aim
-    )
-    miss, rounding = _miss(sdp, found, sdp.residuals(found)), finish.rounding
+    sdp, p, rounding = it.sdp, it.point, finish.rounding
+    aim = jnp.maximum(_MARGIN * goal.tol * ~goal.wants_exact, rounding / _ROUNDINGS)
+    feasible = p._replace(S=p.S + it.residuals.dual)
+    found = _newton_step(sdp, feasible, terms, schur, finish.is_under_way, aim)
+    miss = _miss(sdp, found, sdp.residuals(found))
     is_exact = miss <= rounding
     has_gained = is_exact | (miss < jnp.where(finish.has_left, _GAIN, 1) * finish.miss)
     # An exact point that has not ended the attempt is stationary, but no solution.

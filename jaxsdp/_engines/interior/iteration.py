@@ -172,13 +172,13 @@ class InteriorPoint(Engine):
         errors = relative_errors(now, goal.weights)
         attempt = run.state._replace(point=point)
         attempt, ended = self._judged(job, attempt, goal, now, errors, sound, taken)
-        active = sound & ~ended
+        able = sound & (run.iterations < job.max_iter)
+        active = able & ~ended
         if end:
             is_given = job.is_warm & (run.iterations == 0)
             pace = jnp.where(is_given, 0, 1 - taken.min(0) * (1 - last.measure))
-            end, active = end.judged(point, worst(errors), pace, goal, sound, active)
-            attempt = attempt._replace(finish=end)
-        run = run._replace(state=attempt, active=active & (run.iterations < job.max_iter))
+            end, active = end.judged(point, worst(errors), pace, goal, able, active)
+        run = run._replace(state=attempt._replace(finish=end), active=active)
         # Plan the next step.
         iterate = self._iterate(job, run, goal, now, errors, trial.factors)
         blank = jax.tree.map(jnp.zeros_like, last)

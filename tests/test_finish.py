@@ -1,0 +1,60 @@
+"""The default method leaves the central path for Newton's method, and returns if that fails."""
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from helpers import E
+
+from benchmarks.problems import symmetric
+from jaxsdp import Problem, Status, solve
+from jaxsdp.cvxpy import JaxSDP
+
+# With the first cost below, X = diag(1, 0, 0) and S = diag(0, 0, 1) leave one direction to neither.
+ROWS = np.stack([E(3, 0, 0), E(3, 0, 2) + E(3, 1, 1), E(3, 0, 1) + E(3, 2, 2)])
+
+
+def batch(costs, **options):
+    run = jax.vmap(lambda C: solve(Problem(C, ROWS, np.eye(3)[0]), **options))
+    return jax.device_get(run(costs))
+
+
+@pytest.fixture(scope="module")
+def solved():
+    """Costs with the solution X = diag(1, 0, 0), and their solves with and without the finish."""
+    rng, slacks = np.random.default_rng(0), np.zeros((32, 3, 3))
+    roots = rng.standard_normal((32, 2, 6))
+    slacks[:, 1:, 1:], slacks[0] = roots @ roots.mT / 6, E(3, 2, 2)
+    costs = slacks + np.tensordot(
+        rng.standard_normal((32, 3)) * (np.arange(32) > 0)[:, None], ROWS, 1
+    )
+    return costs, batch(costs), batch(costs, polish=False)
+
+
+def test_it_saves_iterations_gains_digits_and_stays_inside(solved):
+    _, finished, followed = (jax.tree.map(lambda x: x[1:], own) for own in solved)
+    assert (finished.status == Status.OPTIMAL).all()
+    assert finished.iterations.mean() <= followed.iterations.mean() - 1
+    misses = [np.median(abs(s.X - E(3, 0, 0)).max((1, 2))) for s in (finished, followed)]
+    assert misses[0] <= 1e-9 < misses[1]
+    assert np.isfinite(np.linalg.cholesky(np.stack([finished.X, finished.S]))).all()
+
+
+def test_a_degenerate_member_goes_on_from_the_path_and_harms_no_other(solved):
+    costs, finished, followed = solved
+    assert finished.status[0] == Status.OPTIMAL
+    assert 1 <= finished.iterations[0] - followed.iterations[0] <= 2
+    np.testing.assert_allclose(finished.X[0], followed.X[0], atol=1e-7)
+    np.testing.assert_array_equal(batch(costs[np.maximum(np.arange(32), 1)]).X[1:], finished.X[1:])
+
+
+def test_a_model_with_every_symmetric_cone_is_exact_without_a_polish(rng, programs):
+    C, target = symmetric(rng.standard_normal((3, 3))), np.array([3.0, 4])
+    X, v, w = cp.Variable((3, 3), PSD=True), cp.Variable(2), cp.Variable(2)
+    cost = cp.trace(C @ X) - target @ v + cp.sum_squares(w - np.array([-1.0, 2]))
+    rows = [cp.trace(X) == 1, 2 * cp.trace(X) == 2, cp.norm(v) <= 1, w >= 0]
+    cp.Problem(cp.Minimize(cost), rows).solve(solver=JaxSDP())
+    least = np.linalg.eigh(C)[1][:, 0]
+    for variable, exact in (X, np.outer(least, least)), (v, target / 5), (w, [0, 2]):
+        np.testing.assert_allclose(variable.value, exact, atol=1e-12)
+    assert "advance" in str(programs) and "polish" not in str(programs)
