@@ -202,7 +202,8 @@ class Semidefinite(SymmetricCone):
         return f(values[:, None], values[None])
 
     def shares(self, x: Array, s: Array, ridge: Any, on_boundary: bool) -> tuple[Any, Array]:
-        if not on_boundary:
+        # Separable weights round worse, which shows where a solution is very ill-conditioned.
+        if not on_boundary or self.rank <= dense.LANE_ORDER:
             return super().shares(x, s, ridge, on_boundary)
         tiny = jnp.finfo(x.dtype).eps ** 2
         E = Separable(x, 1 / (s + 2 * ridge * x.max(0) + tiny))
