@@ -25,6 +25,20 @@ def test_planted_problems(kind):
         assert found == "right" or (huge and found == "inaccurate"), exponent
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed", "verdict"),
+    [
+        ("chain", 21, "inaccurate"),
+        ("loose inequality, optimal, small data", 1, "right"),
+        ("loose inequality, infeasible", 0, "right"),
+    ],
+    ids=["rescale", "onward", "least"],
+)
+def test_what_a_restart_buys(kind, seed, verdict):
+    """The others are needed by an outgrown start, a worst-case model and useless warm starts."""
+    assert native_verdict(scales.KINDS[kind](seed, 10.0 ** (seed - 12))) == verdict
+
+
 @pytest.mark.parametrize("kind", ["chain", "layers"])
 def test_rounding_does_not_make_a_huge_solution_optimal(kind):
     def exact(blocks):

@@ -1,4 +1,7 @@
-"""After an attempt: stop, go on from the same point, or start again, and from where."""
+"""After an attempt: stop, go on from the same point, or start again, and from where.
+
+Each kind of attempt has one reason. `test_what_a_restart_buys` names a problem that needs it.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._problem.status import INACCURATE_TOL
-
 _CLEAR_MISS, _FAILURE = 1e-6, 1e-2
-_MAX_REFINEMENTS, _MAX_TIGHTENINGS, _MAX_RESCALINGS = 3, 2, 3
+_MAX_REPEATS = 3
 
 
 class Findings(NamedTuple):
@@ -21,48 +22,38 @@ class Findings(NamedTuple):
     outgrown: Array  # its start, and ended early
     drifted: Array  # one side grew far beyond its start
     error: Array  # of the best solution so far
-    termwise_error: Array  # the part of that which is measured termwise
     unresolved: Array  # a row or the value is not yet resolved
-    at_rounding: Array  # the terms are so large that the goal lay below their rounding
     unpolished: Array  # the polish did not converge
     open_ray: Array  # it ended on a ray that has yet to survive a change of scale
-    off_scale: Array  # its iterate is far from size one
     is_spread: Array  # the data are of very different sizes
-    has_shrunk: Array  # and the iterate is nearer to the least of them
-    is_cheap: bool  # the problem is so small that another attempt costs little
 
 
 class Next(enum.IntEnum):
     """The next attempt."""
 
     STOP = 0
-    REFINE = 1  # go on, with each row weighed by its terms
-    TIGHTEN = 2  # go on, to a smaller tolerance
-    COLD = 3  # start from the usual point
-    LARGE = 4  # start from a far larger one
-    LEAST = 5  # start on the scale of the least data
-    RESCALE = 6  # start on the scale of the iterate
-    PROPORTIONAL = 7  # start from the usual point, and keep the residuals in step with the gap
+    ONWARD = 1  # go on: with each row weighed by its terms if `unresolved`, else to a smaller `tol`
+    COLD = 2  # start from the usual point
+    LARGE = 3  # start from a far larger one
+    LEAST = 4  # start on the scale of the least data
+    RESCALE = 5  # start on the scale of the iterate
+    PROPORTIONAL = 6  # start from the usual point, and keep the residuals in step with the gap
 
 
 class Tried(NamedTuple):
-    """How many attempts of each kind of `Next` there have been, and whether one was cut short."""
-
-    counts: Array  # (kinds, lanes)
-    cut_short: Array
+    counts: Array  # (kinds, lanes): of the attempts of each kind of `Next`
+    has_refined: Array  # one of them weighed the rows by their terms
+    cut_short: Array  # the one from the usual point ended early
 
     @classmethod
     def nothing(cls, valid: Array, warm: bool) -> Tried:
         first = jnp.full(valid.shape, Next.STOP if warm else Next.COLD, jnp.int32)
-        return cls(_counted(first), jnp.zeros_like(valid))
-
-    @property
-    def has_refined(self) -> Array:
-        return self.counts[Next.REFINE] > 0
+        return cls(_counted(first), jnp.zeros_like(valid), jnp.zeros_like(valid))
 
     def after(self, found: Findings, chosen: Array) -> Tried:
+        has_refined = self.has_refined | (found.unresolved & (chosen == Next.ONWARD))
         cut_short = (self.cut_short | found.outgrown) & (chosen != Next.COLD)
-        return Tried(self.counts + _counted(chosen), cut_short)
+        return Tried(self.counts + _counted(chosen), has_refined, cut_short)
 
 
 def _counted(chosen: Array) -> Array:
@@ -71,43 +62,28 @@ def _counted(chosen: Array) -> Array:
 
 def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restarts: bool) -> Array:
     """In each lane, the first of `Next` that has a reason. Not every engine `restarts`."""
-    _, refined, tightened, cold, large, least, rescaled, proportional = tried.counts
-    stalled, missed = ~found.reached, found.error > jnp.maximum(100 * tol, _CLEAR_MISS)
-    # Errors that are only the rounding of large terms would be the same from any start.
-    is_far_off = stalled & missed & ((found.termwise_error > tol) | ~found.at_rounding)
-    blocked = missed & found.at_rounding & (found.termwise_error <= INACCURATE_TOL) & (refined == 0)
-    # The review is the stricter judge.
-    is_rejected = (found.error > tol) & (refined + rescaled == 0)
-    nearly = stalled & (found.error > tol) & (found.error < 10 * tol)
-    may_shrink, failed = found.is_spread & (least == 0), is_far_off & (found.error > INACCURATE_TOL)
+    _, onward, cold, large, least, rescaled, proportional = tried.counts
+    is_short = ~found.reached & (found.error > tol)
+    is_far_off = found.outgrown | (is_short & (found.error > jnp.maximum(100 * tol, _CLEAR_MISS)))
+    is_rejected = (found.error > tol) & ~tried.has_refined & (rescaled == 0)
+    wants_more = found.unresolved | found.unpolished | is_rejected
     is_first_cold = (cold == 1) & (large + least + rescaled + proportional == 0)
+    was_hasty = tried.cut_short & (large > 0) & (found.error > _FAILURE)
     reasons = [
         (Next.STOP, ~lanes),
-        (Next.RESCALE, found.open_ray & (rescaled < _MAX_RESCALINGS)),
-        (Next.PROPORTIONAL, found.drifted & stalled & (found.error > tol) & is_first_cold),
-        (Next.REFINE, found.unresolved & (found.reached | blocked) & (refined < _MAX_REFINEMENTS)),
-        # The polish fails while the rank is not yet visible; more iterations reveal it.
-        (
-            Next.TIGHTEN,
-            found.reached & (found.unpolished | is_rejected) & (tightened < _MAX_TIGHTENINGS),
-        ),
-        # A warm start must not change the outcome.
-        (Next.COLD, stalled & (found.error > tol) & (cold == 0)),
-        (Next.LEAST, found.outgrown & found.has_shrunk & may_shrink),
-        (Next.LARGE, found.outgrown),
+        (Next.RESCALE, found.open_ray & (rescaled < _MAX_REPEATS)),
+        (Next.PROPORTIONAL, is_short & found.drifted & is_first_cold),
+        # The review is the stricter judge, and the polish fails until the rank is visible.
+        (Next.ONWARD, found.reached & wants_more & (onward < _MAX_REPEATS)),
+        # Neither a warm start nor ending early may change the outcome.
+        (Next.COLD, is_short & ((cold == 0) | was_hasty)),
         # From a start as large as a loose bound, a variable that nothing holds stays that large.
-        (Next.LEAST, ((stalled & missed) | found.unresolved) & may_shrink),
+        (Next.LEAST, is_far_off & found.is_spread & (least == 0)),
         # Without an interior, the accuracy that can be reached grows with the start.
         (Next.LARGE, is_far_off & (large == 0)),
-        # Unless the optimum is attained, in which case small iterates are the more accurate.
-        (Next.PROPORTIONAL, is_far_off & (proportional == 0)),
-        # A degenerate problem misses narrowly if its last step is one that rounding spoils.
-        (Next.LARGE, nearly & found.is_cheap & (large == 0)),
-        (Next.RESCALE, failed & found.off_scale & (rescaled == 0)),
-        (Next.COLD, failed & (found.error > _FAILURE) & tried.cut_short),
     ]
     chosen = jnp.full(lanes.shape, Next.STOP, jnp.int32)
     for kind, reason in reversed(reasons):
-        if restarts or kind in (Next.STOP, Next.REFINE, Next.TIGHTEN):
+        if restarts or kind in (Next.STOP, Next.ONWARD):
             chosen = jnp.where(reason, jnp.int32(kind), chosen)
     return chosen

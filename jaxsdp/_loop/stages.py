@@ -13,7 +13,6 @@ from jaxsdp._derivative.polish import CHEAP_RANK, Purpose
 from jaxsdp._derivative.verify import polished_and_verified
 from jaxsdp._engines.base import Budget, Goal, Job, Run, Shown
 from jaxsdp._linalg.blocks import select, select_once
-from jaxsdp._linalg.entrywise import worst
 from jaxsdp._loop import derivative, results
 from jaxsdp._loop.prepare import Setup, packed_point, prepare
 from jaxsdp._loop.restarts import Findings, Next, Tried, next_attempt
@@ -21,7 +20,6 @@ from jaxsdp._loop.results import Results
 from jaxsdp._loop.task import Task
 from jaxsdp._model.assembly import spread
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales, with_unit_data
-from jaxsdp._model.kernels import is_small
 from jaxsdp._problem.solution import History
 from jaxsdp._problem.status import INACCURATE_TOL, Status
 from jaxsdp._runtime.flow import Stages
@@ -54,7 +52,6 @@ class Review(NamedTuple):
     sizes: Sizes
     figures: Figures
     is_ray: Array
-    off_scale: Array
     usable: Array  # it may be reported as solved, so it needs its derivative
     misfit: Array  # and it must be rescaled for that
     is_rough: Array  # it is usable, and a polish may improve it
@@ -134,14 +131,15 @@ class SolveStages(Stages):
         found = found._replace(point=point.formed())
         is_ray = ended & jnp.isfinite(shown.ratios).any(0)
         is_near = jnp.minimum(shown.error, found.score) <= jnp.maximum(self.tol, INACCURATE_TOL)
-        usable, off_scale = ended & ~is_ray & is_near, sizes.outgrows(sdp, point, state.goal.scales)
+        usable = ended & ~is_ray & is_near
+        misfit = usable & sizes.outgrows(sdp, point, state.goal.scales)
         goes_on = run.active & Budget(None, spare).is_busy(run)
-        abandoned, misfit = state.abandoned | (run.active & ~goes_on), usable & off_scale
+        abandoned = state.abandoned | (run.active & ~goes_on)
         # Where the finish has failed on a large block, a polish is worth its cost only as a rescue.
         is_final = shown.is_exact | (self.task.may_finish and sdp.cone.rank > CHEAP_RANK)
         is_rough = usable & ~(is_final & (found.error <= self.tol))
         review = Review(
-            ended, found, sizes, f, is_ray, off_scale, usable, misfit, is_rough, goes_on, abandoned
+            ended, found, sizes, f, is_ray, usable, misfit, is_rough, goes_on, abandoned
         )
         return review, self._assessed(state, review, found, jnp.zeros_like(ended))[0]
 
@@ -179,22 +177,16 @@ class SolveStages(Stages):
         return assessment, factor
 
     def _next(self, state: State, review: Review, assessment: Assessment) -> tuple[Array, Tried]:
-        shown, record, sizes, tol = self._shown(state), state.record, review.sizes, self.tol
-        residuals = relative_errors(review.figures, sizes.attainable(state.goal.weights, tol))[:2]
+        shown, record, tol = self._shown(state), state.record, self.tol
         found = Findings(
             reached=shown.error <= state.goal.tol,
             outgrown=shown.outgrown,
             drifted=shown.drifted,
             error=record.solution.error,
-            termwise_error=record.solution.termwise_error,
             unresolved=assessment.unresolved,
-            at_rounding=10 * worst(residuals) < shown.error,
             unpolished=assessment.unpolished,
             open_ray=review.is_ray,
-            off_scale=review.off_scale,
-            is_spread=sizes.is_spread,
-            has_shrunk=sizes.has_shrunk,
-            is_cheap=is_small(self.task.structure),
+            is_spread=review.sizes.is_spread,
         )
         settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
         lanes = assessment.is_amiss & ~settled & (state.run.iterations < self.task.max_iter)
@@ -205,10 +197,11 @@ class SolveStages(Stages):
         """The leading fields of the state, with the next attempt begun where there is one."""
         chosen, tried = self._next(state, review, assessment)
         kinds = (chosen == kind for kind in Next)
-        stops, refine, tighten, cold, large, least, rescale, proportional = kinds
+        stops, goes_on, cold, large, least, rescale, proportional = kinds
         sdp, run, old, sizes, ray = self.sdp, state.run, state.goal, review.sizes, state.record.ray
         # If a ray is no proof, the solution is as much larger as the ray is accurate.
-        boost, goes_on = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1), refine | tighten
+        boost = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1)
+        refine, tighten = goes_on & assessment.unresolved, goes_on & ~assessment.unresolved
         found = sizes.scales(sdp, review.shown.point, least, boost)
         scales = select(cold | proportional, unit_scales(sdp), old.scales)
         scales = select(refine | rescale | least, found, scales)
@@ -221,7 +214,7 @@ class SolveStages(Stages):
         goal = Goal(tol, weights, scales, may_restart, proportional, old.wants_exact)
         fresh = self.engine.restart(self.job, run.state, goal, goes_on, large)
         again = jnp.ones_like(stops)
-        begun = run._replace(state=fresh, active=again), goal, again, rescale & review.is_ray, tried
+        begun = run._replace(state=fresh, active=again), goal, again, rescale, tried
         return select_once(stops, state[: len(begun)], begun)
 
     def results(self, state: State, is_paused: bool = False) -> Results:

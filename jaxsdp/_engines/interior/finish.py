@@ -42,7 +42,7 @@ class Finish(NamedTuple):
     may_leave_late: Array  # once the path has met its tolerance
 
     @classmethod
-    def untried(cls, point: Point, early: bool) -> Finish:
+    def untried(cls, point: Point, early: Array | bool) -> Finish:
         zero, no = jnp.zeros_like(point.tau), jnp.zeros(point.tau.shape, bool)
         return cls(point, zero, zero, no, no, no, no | early, ~no)
 

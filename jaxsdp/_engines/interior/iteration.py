@@ -109,13 +109,13 @@ def _improved(
     return select_once(better, now._replace(ratios=ratios), best), settled
 
 
-def _attempt(job: Job, method: Method, point: Point, is_first: bool) -> Attempt:
+def _attempt(job: Job, method: Method, point: Point, is_fresh: Any) -> Attempt:
     sdp, zero = job.sdp, jnp.zeros_like(point.tau)
     memory = method.blank_memory(job.sdp)
     step = Step(jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory)
     best = BestIterate(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
     # On large blocks, the finish's products cost more than the iterations that it saves.
-    is_early = is_first and (job.is_warm or sdp.cone.rank <= _FINISHED_EARLY)
+    is_early = is_fresh & (job.is_warm or sdp.cone.rank <= _FINISHED_EARLY)
     finishes = job.may_finish and isinstance(method, FinishedMethod)
     end = Finish.untried(point, is_early) if finishes else None
     return Attempt(point, step, Progress.none(zero), Growth.since(point, sdp.cone), best, end)
@@ -141,9 +141,9 @@ class InteriorPoint(Engine):
 
     def start(self, job: Job, initial: Point | None) -> Attempt:
         if initial is None:
-            return _attempt(job, self.method, start.cold(job.sdp), is_first=True)
+            return _attempt(job, self.method, start.cold(job.sdp), is_fresh=True)
         initial = start.completed(job.sdp, initial) if job.lacks_multipliers else initial
-        return _attempt(job, self.method, start.warm(job.sdp, initial), is_first=True)
+        return _attempt(job, self.method, start.warm(job.sdp, initial), is_fresh=True)
 
     def restart(
         self, job: Job, state: Attempt, goal: Goal, goes_on: Array, large: Array
@@ -152,7 +152,7 @@ class InteriorPoint(Engine):
         point = state.best.point
         if state.finish:
             point = select(state.finish.has_solved, state.finish.anchor, point)
-        return _attempt(job, self.method, select(goes_on, point, anew), is_first=False)
+        return _attempt(job, self.method, select(goes_on, point, anew), is_fresh=large)
 
     def show(self, job: Job, state: Attempt) -> Shown:
         is_exact = state.finish.is_exact & state.finish.has_solved if state.finish else False
