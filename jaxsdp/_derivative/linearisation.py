@@ -49,9 +49,10 @@ class Linearisation(NamedTuple):
 
     def _shares(self, sdp: Sdp) -> tuple[Blocks, Blocks, Blocks]:
         """What is added to inv(H), and the cone's `shares` for that."""
-        ridge = _ridge(sdp.b)
-        shift = self.x.map(lambda _: ridge) if sdp.curvature is None else sdp.curvature + ridge
-        return shift, *sdp.cone.shares(self.x, self.s, shift, sdp.mu is None and sdp.Q is None)
+        none = self.x.map(lambda x: jnp.zeros((), x.dtype))
+        shift = (sdp.curvature or none) + _ridge(sdp.b)
+        E, rest = sdp.cone.shares(self.x, self.s, shift, sdp.mu is None and sdp.Q is None)
+        return shift, E, rest
 
     def factored(self, sdp: Sdp) -> Linearisation:
         M, like = self.V.schur(sdp.A, self._shares(sdp)[1]), sdp.b[0]

@@ -1,12 +1,12 @@
 """Newton's method on the optimality conditions, in the frame of X - S.
 
+After an engine's own finish, it usually finds the point exact and takes no step.
 The last factorisation is the one that derivatives use: an interior-point system is only right for
 them on the central path.
 """
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -99,11 +99,11 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
         if tiny_mu is not None:
             x, s = cone.smoothed(x, s, mu, jnp.where(at_best & ~exact, tiny_mu, 0))
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)
-        factored = functools.partial(linearisation.factored, sdp)
-        if purpose.is_needed is not True:
+        if purpose.is_needed is True:
+            linearisation = linearisation.factored(sdp)
+        else:  # a factor then serves only the next step
             is_used = active.any() | purpose.is_needed
-            factored = functools.partial(lax.cond, is_used, factored, lambda: linearisation)
-        linearisation = factored()
+            linearisation = lax.cond(is_used, lambda x: x.factored(sdp), lambda x: x, linearisation)
         wanted = Triple(-r.dual, r.primal, r.free)
         noise = eps * jnp.sqrt(square)
         accuracy = jnp.where(leaves, eps**0.875, jnp.maximum(eps**0.25, noise / (size + noise)))

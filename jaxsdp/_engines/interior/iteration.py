@@ -30,7 +30,7 @@ from jaxsdp._verify.errors import Figures, figures, relative_errors
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
 _LIFT_GROWTH = 8
-_FINISHED_EARLY = 64
+_FINISHED_EARLY = 64  # above this order, the finish costs more than the iterations that it saves
 
 
 class BestIterate(NamedTuple):
@@ -114,7 +114,6 @@ def _attempt(job: Job, method: Method, point: Point, is_fresh: Any) -> Attempt:
     memory = method.blank_memory(job.sdp)
     step = Step(jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory)
     best = BestIterate(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
-    # On large blocks, the finish's products cost more than the iterations that it saves.
     is_early = is_fresh & (job.is_warm or sdp.cone.rank <= _FINISHED_EARLY)
     finishes = job.may_finish and isinstance(method, FinishedMethod)
     end = Finish.untried(point, is_early) if finishes else None
