@@ -48,6 +48,11 @@ def cblib():
 
 
 @pytest.fixture
+def quantum():
+    return _folder("JAXSDP_QUANTUM", SHARED / "quantum")
+
+
+@pytest.fixture
 def sdpa_cases():
     return _folder("JAXSDP_CASES", SHARED / "cases") / "sdpa"
 

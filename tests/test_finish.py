@@ -10,8 +10,8 @@ from benchmarks.problems import symmetric
 from jaxsdp import Problem, Status, solve
 from jaxsdp.cvxpy import JaxSDP
 
-# With the first cost below, X = diag(1, 0, 0) and S = diag(0, 0, 1) leave one direction to neither.
-ROWS = np.stack([E(3, 0, 0), E(3, 0, 2) + E(3, 1, 1), E(3, 0, 1) + E(3, 2, 2)])
+# Any positive definite slack on the last six indices makes X = E(0, 0) the solution.
+ROWS = np.stack([E(7, 0, 0), E(7, 0, 2) + E(7, 1, 1), E(7, 0, 1) + E(7, 2, 2)])
 
 
 def batch(costs, **options):
@@ -21,13 +21,11 @@ def batch(costs, **options):
 
 @pytest.fixture(scope="module")
 def solved():
-    """Costs with the solution X = diag(1, 0, 0), and their solves with and without the finish."""
-    rng, slacks = np.random.default_rng(0), np.zeros((32, 3, 3))
-    roots = rng.standard_normal((32, 2, 6))
-    slacks[:, 1:, 1:], slacks[0] = roots @ roots.mT / 6, E(3, 2, 2)
-    costs = slacks + np.tensordot(
-        rng.standard_normal((32, 3)) * (np.arange(32) > 0)[:, None], ROWS, 1
-    )
+    """Costs, and their solves with and without the finish. The first is degenerate."""
+    rng = np.random.default_rng(0)
+    roots, y = rng.standard_normal((32, 6, 18)), rng.standard_normal((32, 3))
+    costs = np.pad(roots @ roots.mT / 18, [(0, 0), (1, 0), (1, 0)]) + np.tensordot(y, ROWS, 1)
+    costs[0] = np.diag([0, 0, 1, 1, 1, 1, 1])  # index 1 belongs to neither X nor S
     return costs, batch(costs), batch(costs, polish=False)
 
 
@@ -35,7 +33,7 @@ def test_it_saves_iterations_gains_digits_and_stays_inside(solved):
     _, finished, followed = (jax.tree.map(lambda x: x[1:], own) for own in solved)
     assert (finished.status == Status.OPTIMAL).all()
     assert finished.iterations.mean() <= followed.iterations.mean() - 1
-    misses = [np.median(abs(s.X - E(3, 0, 0)).max((1, 2))) for s in (finished, followed)]
+    misses = [np.median(abs(s.X - E(7, 0, 0)).max((1, 2))) for s in (finished, followed)]
     assert misses[0] <= 1e-9 < misses[1]
     assert np.isfinite(np.linalg.cholesky(np.stack([finished.X, finished.S]))).all()
 
@@ -49,8 +47,8 @@ def test_a_degenerate_member_goes_on_from_the_path_and_harms_no_other(solved):
 
 
 def test_a_model_with_every_symmetric_cone_is_exact_without_a_polish(rng, programs):
-    C, target = symmetric(rng.standard_normal((3, 3))), np.array([3.0, 4])
-    X, v, w = cp.Variable((3, 3), PSD=True), cp.Variable(2), cp.Variable(2)
+    C, target = symmetric(rng.standard_normal((7, 7))), np.array([3.0, 4])
+    X, v, w = cp.Variable((7, 7), PSD=True), cp.Variable(2), cp.Variable(2)
     cost = cp.trace(C @ X) - target @ v + cp.sum_squares(w - np.array([-1.0, 2]))
     rows = [cp.trace(X) == 1, 2 * cp.trace(X) == 2, cp.norm(v) <= 1, w >= 0]
     cp.Problem(cp.Minimize(cost), rows).solve(solver=JaxSDP())

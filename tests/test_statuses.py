@@ -5,10 +5,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from helpers import assert_proves
 
 from benchmarks import statuses
 from benchmarks.problems import Shape
-from jaxsdp import Problem, Status, solve, solve_lmi, weighted_center
+from jaxsdp import Problem, Status, read_sdpa, solve, solve_lmi, weighted_center
 from jaxsdp.cvxpy import CvxpyLayer
 
 
@@ -36,6 +37,13 @@ def test_a_centre_that_does_not_exist_harms_no_other():
 )
 def test_infeasible_contradictory_and_unbounded(shape, method):
     assert min(statuses.proofs(shape, method, 200)) >= 198
+
+
+def test_an_entangled_state_has_no_extension(quantum):
+    problem = read_sdpa(quantum / "dps_nsep_2_3.dat-s")
+    solution = solve(problem)
+    assert_proves(problem, solution, Status.PRIMAL_INFEASIBLE)
+    assert solution.iterations <= 12
 
 
 def test_unbounded_soft_maxima(rng):

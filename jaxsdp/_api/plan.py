@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsdp._engines.base import Finishing
 from jaxsdp._loop.solve import Solve
 from jaxsdp._loop.task import Operands, PrimalDual, SolveInfo, Task
 from jaxsdp._methods.registry import engines_for
@@ -227,7 +228,9 @@ def plan_as_given(
         else:
             max_iter = recorded = int(max_iter)
         polish = None if polish is None else bool(polish)
-        finishes = any(x.finishes(cone, bool(polish) or initial is not None) for x in engines)
+        traits = cone, structure.m + structure.free, bool(polish), initial is not None
+        finishing = max(x.finishing(*traits) for x in engines)
+        may_finish = polish is not False and inputs.mu is None and p.quadratic is None
         task = Task(
             structure,
             function,
@@ -235,7 +238,7 @@ def plan_as_given(
             engines,
             max_iter,
             polish,
-            polish is not False and inputs.mu is None and p.quadratic is None and finishes,
+            finishing if may_finish else Finishing.NEVER,
             table,
             min(max_iter, recorded) + 1 if history else 0,
             isinstance(initial, tuple) and not isinstance(initial, Variables),

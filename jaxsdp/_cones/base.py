@@ -93,7 +93,7 @@ class Closing(NamedTuple):
     memory: Any
 
 
-class Finishing(Linearised[T], Protocol[T]):
+class Passes(Linearised[T], Protocol[T]):
     """At a `shifted` pair, the passes of Newton's method on X S = 0. They keep one factor."""
 
     def opened(self, X: T, S: T) -> Closing:

@@ -78,7 +78,7 @@ class SymmetricCone(Cone[Array]):
         return Split(X, X - Z, V, x, s, x + s)
 
     def shifted(self, X: Array, S: Array, shift: Array) -> tuple[Array, Array]:
-        """The interior pair whose `linearised` is `Finishing`, with H no larger than 1 / shift."""
+        """The interior pair whose `linearised` has `Passes`, with H no larger than 1 / shift."""
         return self.split(X, S, shift, self.unit_frame(X))[:2]
 
     def smoothed(self, x: Array, s: Array, mu: Array | None, least: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+import enum
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array, lax
@@ -17,6 +18,14 @@ from jaxsdp._verify.errors import Gauge, Weights
 from jaxsdp._verify.report import Table
 
 
+class Finishing(enum.IntEnum):
+    """When a solve ends on an engine's Newton finish."""
+
+    NEVER = 0
+    IF_EXACT = 1  # only for a `Goal` that `wants_exact`
+    ALWAYS = 2
+
+
 class Job(NamedTuple):
     """What stays the same throughout a solve."""
 
@@ -26,7 +35,7 @@ class Job(NamedTuple):
     is_warm: bool  # the user gave a start,
     lacks_multipliers: bool  # which has no z and no u
     table: Table | None
-    may_finish: bool  # by Newton's method, if the engine has such a finish
+    finishing: Finishing
 
 
 class Goal(NamedTuple):
@@ -111,9 +120,9 @@ class Engine(abc.ABC):
         """The form of this engine for such a problem. Raises a ValueError if there is none."""
         return self
 
-    def finishes(self, cone: Product, is_wanted: bool) -> bool:
-        """Whether it has a Newton finish here. One `is_wanted` for a polish or a warm start."""
-        return False
+    def finishing(self, cone: Product, rows: int, polishes: bool, is_warm: bool) -> Finishing:
+        """For a problem with no `mu` and no quadratic term on the cones."""
+        return Finishing.NEVER
 
     @property
     def orders_weights(self) -> bool:

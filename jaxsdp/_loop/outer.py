@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxsdp._engines.base import Budget, Run
+from jaxsdp._engines.base import Budget, Finishing, Run
 from jaxsdp._linalg.blocks import select
 from jaxsdp._loop import derivative
 from jaxsdp._loop.results import Results
@@ -104,7 +104,7 @@ class Loop:
             is_used, moves = self.flow.flag(self.differentiates), task.polish is not False
             return stages.polish(state, review, scales, factor, is_used, moves=moves)
 
-        if self.differentiates or task.has_flags or not task.may_finish:
+        if self.differentiates or task.has_flags or not task.finishing:
             return polished()
         return when(review.is_rough, polished, (assessment, factor))
 
@@ -113,8 +113,14 @@ def solved(
     flow: Flow, task: Task, leaves: Sequence[Array], differentiates: bool, spare: Any
 ) -> tuple[Results, Any]:
     """The results, and the factor for their derivative."""
-    # Compiled apart, one finish serves calls with and without a derivative.
+    # Compiled apart, one polish serves calls with and without a derivative.
     keeps = differentiates or (task.polish and not flow.is_traced)
+    if (
+        flow.is_traced
+        and task.finishing == Finishing.IF_EXACT
+        and not (differentiates or task.polish)
+    ):
+        task = dataclasses.replace(task, finishing=Finishing.NEVER)
 
     def by_engine(index: int, earlier: Any = None) -> tuple[Results, Any]:
         table = task.table if flow.is_traced else None  # the host does its own printing

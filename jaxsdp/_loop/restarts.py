@@ -26,6 +26,7 @@ class Findings(NamedTuple):
     unpolished: Array  # the polish did not converge
     open_ray: Array  # it ended on a ray that has yet to survive a change of scale
     is_spread: Array  # the data are of very different sizes
+    has_shrunk: Array  # and the iterate is nearer to the least of them
 
 
 class Next(enum.IntEnum):
@@ -68,6 +69,7 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restar
     is_rejected = (found.error > tol) & ~tried.has_refined & (rescaled == 0)
     wants_more = found.unresolved | found.unpolished | is_rejected
     is_first_cold = (cold == 1) & (large + least + rescaled + proportional == 0)
+    may_be_small = found.is_spread & (found.has_shrunk | ~found.outgrown)
     was_hasty = tried.cut_short & (large > 0) & (found.error > _FAILURE)
     reasons = [
         (Next.STOP, ~lanes),
@@ -78,7 +80,7 @@ def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restar
         # Neither a warm start nor ending early may change the outcome.
         (Next.COLD, is_short & ((cold == 0) | was_hasty)),
         # From a start as large as a loose bound, a variable that nothing holds stays that large.
-        (Next.LEAST, is_far_off & found.is_spread & (least == 0)),
+        (Next.LEAST, is_far_off & may_be_small & (least == 0)),
         # Without an interior, the accuracy that can be reached grows with the start.
         (Next.LARGE, is_far_off & (large == 0)),
     ]

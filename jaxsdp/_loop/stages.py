@@ -76,7 +76,7 @@ class SolveStages(Stages):
         gauge = Gauge(self.user, self.sdp, self.setup.scales, task.rounding)
         is_warm = self.operands.initial is not None
         known_of_start = is_warm, task.lacks_multipliers
-        self.job = Job(self.sdp, gauge, task.max_iter, *known_of_start, task.table, task.may_finish)
+        self.job = Job(self.sdp, gauge, task.max_iter, *known_of_start, task.table, task.finishing)
 
     def begin(self, differentiates: Any = False) -> tuple[Setup, State]:
         sdp, (scales, _, valid), given = self.sdp, self.setup, self.operands.initial
@@ -136,7 +136,7 @@ class SolveStages(Stages):
         goes_on = run.active & Budget(None, spare).is_busy(run)
         abandoned = state.abandoned | (run.active & ~goes_on)
         # Where the finish has failed on a large block, a polish is worth its cost only as a rescue.
-        is_final = shown.is_exact | (self.task.may_finish and sdp.cone.rank > CHEAP_RANK)
+        is_final = shown.is_exact | bool(self.task.finishing and sdp.cone.rank > CHEAP_RANK)
         is_rough = usable & ~(is_final & (found.error <= self.tol))
         review = Review(
             ended, found, sizes, f, is_ray, usable, misfit, is_rough, goes_on, abandoned
@@ -187,6 +187,7 @@ class SolveStages(Stages):
             unpolished=assessment.unpolished,
             open_ray=review.is_ray,
             is_spread=review.sizes.is_spread,
+            has_shrunk=review.sizes.has_shrunk,
         )
         settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
         lanes = assessment.is_amiss & ~settled & (state.run.iterations < self.task.max_iter)

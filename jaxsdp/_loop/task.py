@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._engines.base import Engine
+from jaxsdp._engines.base import Engine, Finishing
 from jaxsdp._model.assembly import Inputs
 from jaxsdp._model.structure import Structure
 from jaxsdp._runtime.function import BatchFunction, Spec, Workload
@@ -58,7 +58,7 @@ class Task:
     engines: tuple[Engine, ...]
     max_iter: int
     polish: bool | None
-    may_finish: bool  # see `Job`
+    finishing: Finishing
     table: Table | None
     history: int  # its length
     lacks_multipliers: bool  # see `Job`

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.base import Closing
+from jaxsdp._cones.base import Closing, Passes
 from jaxsdp._engines.base import Goal
 from jaxsdp._engines.interior.method import FinishedMethod, Iterate, Step
-from jaxsdp._linalg.blocks import select
+from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import dot
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._newton.schur import Schur
@@ -65,11 +65,12 @@ class Finish(NamedTuple):
     ) -> tuple[Finish, Array]:
         """At a new iterate, and the lanes that go on from it. The path would in the `active` ones.
 
-        Only `able` lanes can. `pace` is the share of the gap that the last step left, or zero at a
-        start that was given.
+        Only `able` lanes finish. `pace` is the share of the gap that the last step left, or zero
+        at a start that was given.
         """
         solved, under_way = able & (score <= goal.tol), self.is_under_way
-        early = active & self.may_leave_early & (score <= _NEAR) & (score * pace**2 <= _SOON)
+        is_near = (score <= _NEAR) & (score * pace**2 <= _SOON)
+        early = able & active & self.may_leave_early & is_near
         late = solved & self.may_leave_late & goal.wants_exact
         leaves = ~self.has_left & (early | late)
         stays = under_way & (active | (able & goal.wants_exact & ~self.is_exact))
@@ -89,7 +90,9 @@ class _Pass(NamedTuple):
     change: Array  # of the point, in the last pass
 
 
-def _newton_step(sdp: Sdp, p: Point, terms: Any, schur: Schur, lanes: Array, aim: Array) -> Point:
+def _newton_step(
+    sdp: Sdp, p: Point, terms: Passes[Blocks], schur: Schur, lanes: Array, aim: Array
+) -> Point:
     """Pass after pass, while they gain and the error may be above `aim`."""
 
     def one_pass(state: tuple[_Pass, Array, Array]) -> tuple[_Pass, Array, Array]:

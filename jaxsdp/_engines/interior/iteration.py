@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsdp._cones.product import Product
-from jaxsdp._engines.base import Budget, Engine, Goal, Job, Run, Shown
+from jaxsdp._engines.base import Budget, Engine, Finishing, Goal, Job, Run, Shown
 from jaxsdp._engines.interior import finish, start
 from jaxsdp._engines.interior.finish import Finish
 from jaxsdp._engines.interior.growth import Growth
@@ -30,7 +30,8 @@ from jaxsdp._verify.errors import Figures, figures, relative_errors
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
 _LIFT_GROWTH = 8
-_FINISHED_EARLY = 64  # above this order, the finish costs more than the iterations that it saves
+_FINISHED_ORDERS = range(7, 65)  # in which the finish costs less than the iterations that it saves
+_FEW_ROWS = 16  # with small blocks, a factorisation then costs too little to be worth saving
 
 
 class BestIterate(NamedTuple):
@@ -114,8 +115,8 @@ def _attempt(job: Job, method: Method, point: Point, is_fresh: Any) -> Attempt:
     memory = method.blank_memory(job.sdp)
     step = Step(jax.tree.map(jnp.zeros_like, point), zero, zero, zero, least_shift(zero), memory)
     best = BestIterate(point, zero + jnp.inf, jnp.stack([zero + jnp.inf] * 2))
-    is_early = is_fresh & (job.is_warm or sdp.cone.rank <= _FINISHED_EARLY)
-    finishes = job.may_finish and isinstance(method, FinishedMethod)
+    is_early = is_fresh & (job.is_warm or sdp.cone.rank < _FINISHED_ORDERS.stop)
+    finishes = job.finishing and isinstance(method, FinishedMethod)
     end = Finish.untried(point, is_early) if finishes else None
     return Attempt(point, step, Progress.none(zero), Growth.since(point, sdp.cone), best, end)
 
@@ -176,7 +177,8 @@ class InteriorPoint(Engine):
         if end:
             is_given = job.is_warm & (run.iterations == 0)
             pace = jnp.where(is_given, 0, 1 - taken.min(0) * (1 - last.measure))
-            end, active = end.judged(point, worst(errors), pace, goal, able, active)
+            is_wanted = goal.wants_exact | (job.finishing == Finishing.ALWAYS)
+            end, active = end.judged(point, worst(errors), pace, goal, able & is_wanted, active)
         run = run._replace(state=attempt._replace(finish=end), active=active)
         # Plan the next step.
         iterate = self._iterate(job, run, goal, now, errors, trial.factors)
@@ -262,9 +264,13 @@ class InteriorPoint(Engine):
             self.method.check_quadratic()
         return InteriorPoint(self.method.suited_to(cone))
 
-    def finishes(self, cone: Product, is_wanted: bool) -> bool:
-        is_able = isinstance(self.method, FinishedMethod)
-        return is_able and (is_wanted or cone.rank <= _FINISHED_EARLY)
+    def finishing(self, cone: Product, rows: int, polishes: bool, is_warm: bool) -> Finishing:
+        if not isinstance(self.method, FinishedMethod):
+            return Finishing.NEVER
+        if is_warm or cone.rank in _FINISHED_ORDERS:
+            return Finishing.ALWAYS
+        beats_polish = rows > _FEW_ROWS if cone.rank < _FINISHED_ORDERS.start else polishes
+        return Finishing.IF_EXACT if beats_polish else Finishing.NEVER
 
     @property
     def orders_weights(self) -> bool:
