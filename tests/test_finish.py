@@ -15,7 +15,8 @@ ROWS = np.stack([E(7, 0, 0), E(7, 0, 2) + E(7, 1, 1), E(7, 0, 1) + E(7, 2, 2)])
 
 
 def batch(costs, **options):
-    run = jax.vmap(lambda C: solve(Problem(C, ROWS, np.eye(3)[0]), **options))
+    A, b = np.tile(ROWS, (6, 1, 1)), np.tile([1.0, 0, 0], 6)  # few rows would get no finish
+    run = jax.vmap(lambda C: solve(Problem(C, A, b), **options))
     return jax.device_get(run(costs))
 
 

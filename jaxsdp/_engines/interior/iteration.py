@@ -30,8 +30,8 @@ from jaxsdp._verify.errors import Figures, figures, relative_errors
 _BACKTRACK = 0.8
 _MAX_BACKTRACKS = 11
 _LIFT_GROWTH = 8
-_FINISHED_ORDERS = range(7, 65)  # in which the finish costs less than the iterations that it saves
-_FEW_ROWS = 16  # with small blocks, a factorisation then costs too little to be worth saving
+_FINISHED_ORDERS = range(7, 65)  # in which the finish can cost less than the iterations it saves
+_FEW_ROWS = 16  # a factorisation then costs too little to be worth saving
 
 
 class BestIterate(NamedTuple):
@@ -267,7 +267,9 @@ class InteriorPoint(Engine):
     def finishing(self, cone: Product, rows: int, polishes: bool, is_warm: bool) -> Finishing:
         if not isinstance(self.method, FinishedMethod):
             return Finishing.NEVER
-        if is_warm or cone.rank in _FINISHED_ORDERS:
+        # The passes trade factorisations for products, so the Schur matrix must outweigh a block.
+        saves_time = cone.rank in _FINISHED_ORDERS and rows > _FEW_ROWS and rows >= 2 * cone.rank
+        if is_warm or saves_time:
             return Finishing.ALWAYS
         beats_polish = rows > _FEW_ROWS if cone.rank < _FINISHED_ORDERS.start else polishes
         return Finishing.IF_EXACT if beats_polish else Finishing.NEVER
