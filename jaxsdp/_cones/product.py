@@ -20,6 +20,11 @@ def _each(parts: Iterable[Any], method: str, *arguments: Iterable[Any]) -> Any:
     return Blocks(getattr(part, method)(*own) for part, *own in zip(parts, *arguments, strict=True))
 
 
+def _unzipped(found: Iterable[Any]) -> tuple[Blocks, ...]:
+    """From a tuple for each part, one `Blocks` for each of its fields."""
+    return tuple(map(Blocks, zip(*found, strict=True)))
+
+
 def _or_nones(x: Iterable[Any] | None, parts: Sequence[Any]) -> Iterable[Any]:
     return [None] * len(parts) if x is None else x
 
@@ -88,18 +93,14 @@ class _Linearised:
         return Blocks(formed), Deferred(add_up(term.image for term in deferred if term), with_lift)
 
     def opened(self, X: Blocks, S: Blocks) -> Closing:
-        return _joined(_each(self._parts, "opened", X, S))
+        return Closing(*_unzipped(_each(self._parts, "opened", X, S)))
 
     def predicted(self, state: Closing) -> Blocks:
         return _each(self._parts, "predicted", map(Closing, *state))
 
     def corrected(self, state: Closing, predicted: Blocks, A: Constraints, dy: Array) -> Closing:
         own = map(Closing, *state), predicted, A.groups, [dy] * len(A.groups)
-        return _joined(_each(self._parts, "corrected", *own))
-
-
-def _joined(states: Iterable[Closing]) -> Closing:
-    return Closing(*map(Blocks, zip(*states, strict=True)))
+        return Closing(*_unzipped(_each(self._parts, "corrected", *own)))
 
 
 class Product(Cone[Blocks]):
@@ -165,16 +166,16 @@ class Product(Cone[Blocks]):
 
     def split(self, X: Blocks, S: Blocks, mu: Blocks | None, guess: Any) -> Split:
         splits = _each(self.cones, "split", X, S, mu or self._same(None), guess.parts)
-        joined = Split(*map(Blocks, zip(*splits, strict=True)))
+        joined = Split(*_unzipped(splits))
         return joined._replace(V=Frames(tuple(joined.V)))
 
     def smoothed(self, x: Blocks, s: Blocks, mu: Blocks | None, least: Array) -> Any:
         found = _each(self.cones, "smoothed", x, s, mu or self._same(None), self._same(least))
-        return tuple(map(Blocks, zip(*found, strict=True)))
+        return _unzipped(found)
 
     def shares(self, x: Blocks, s: Blocks, ridge: Blocks, on_boundary: bool) -> Any:
         found = _each(self.cones, "shares", x, s, ridge, self._same(on_boundary))
-        return tuple(map(Blocks, zip(*found, strict=True)))
+        return _unzipped(found)
 
     def rebuilt(self, S: Blocks, V: Any, x: Blocks, s: Blocks, mu: Blocks | None) -> Blocks:
         return _each(self.cones, "rebuilt", S, V.parts, x, s, mu or self._same(None))
@@ -192,7 +193,7 @@ class Product(Cone[Blocks]):
 
     def shifted(self, X: Blocks, S: Blocks, shift: Array) -> tuple[Blocks, ...]:
         pairs = _each(self.cones, "shifted", X, S, self._same(shift))
-        return tuple(map(Blocks, zip(*pairs, strict=True)))
+        return _unzipped(pairs)
 
     def nesterov_todd(self, factors: Any) -> tuple[Frames, Blocks]:
         frames, v = zip(*_each(self.cones, "nesterov_todd", factors), strict=True)

@@ -7,7 +7,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._linalg.blocks import largest
+from jaxsdp._linalg.blocks import largest, or_one
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._linalg.entrywise import quotient
 from jaxsdp._model.equilibrate import Scales
@@ -62,7 +62,12 @@ def ratios(sdp: Sdp, p: Point, f: Figures, scales: Scales, rounding: float) -> A
 
 
 def _misses(residual: Array, terms: Array) -> Array:
-    return largest(residual / jnp.where(terms > 0, terms, 1))
+    return largest(residual / or_one(terms))
+
+
+def _free_misses(sdp: Sdp, y: Array) -> Array:
+    """Of B'y = 0."""
+    return _misses(sdp.B.times(y, True), sdp.B.entrywise(jnp.abs).times(jnp.abs(y), True))
 
 
 def with_own_slack(sdp: Sdp, p: Point) -> tuple[Point, Array]:
@@ -75,7 +80,7 @@ def with_own_slack(sdp: Sdp, p: Point) -> tuple[Point, Array]:
     S = sdp.identity * (terms * (_SLACK_ROUNDINGS * info.eps) + info.tiny**0.25) - sdp.A.adjoint(y)
     is_inside, error = cone.inside(cone.factor(sdp.identity, S))[1], jnp.zeros_like(p.tau)
     if sdp.has_free:
-        error = _misses(sdp.B.times(y, True), sdp.B.entrywise(jnp.abs).times(jnp.abs(y), True))
+        error = _free_misses(sdp, y)
     return p._replace(y=y, S=S), jnp.where(is_inside & (dot(sdp.b, y) > 0), error, 1)
 
 
@@ -101,7 +106,7 @@ def termwise_error(sdp: Sdp, p: Point, scales: Scales, of_dual: Array, ratio: Ar
     primal: list[Array] = []
     if sdp.has_free:
         rows += B.times(jnp.abs(u))
-        dual.append(_misses(sdp.B.times(y, True), B.times(jnp.abs(y), True)))
+        dual.append(_free_misses(sdp, y))
     if sdp.Q is not None:
         primal += sdp.Q(X).map(_misses, bound * sdp.curvature)
     if sdp.P is not None:

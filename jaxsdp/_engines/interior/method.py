@@ -16,7 +16,7 @@ from jaxsdp._linalg.blocks import Blocks, largest, select
 from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
-from jaxsdp._newton.schur import factor_schur
+from jaxsdp._newton.schur import Ridge, factor_schur
 from jaxsdp._newton.system import NewtonSystem
 
 _BALANCED = 10.0
@@ -54,7 +54,7 @@ class Iterate:
         ratio = jnp.maximum(largest(p.y), p.tau) / jnp.maximum(primal, p.tau)
         return ratio / jnp.clip(ratio, 1 / _BALANCED, _BALANCED)
 
-    def system(self, scaling: Scaling[Blocks], ridge: Array | float = 0.0) -> NewtonSystem:
+    def system(self, scaling: Scaling[Blocks], ridge: Ridge = 0.0) -> NewtonSystem:
         scales = self.scales._replace(dual=self.scales.dual * self._imbalance())
         schur = factor_schur(self.sdp, scaling.schur(self.sdp.A), self.shift, ridge, scales)
         return NewtonSystem(self.sdp, scaling, schur, self.sdp.curvature)
