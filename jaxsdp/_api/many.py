@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from jaxsdp._api.plan import Plan, smoothing, start_of, tolerance
+from jaxsdp._api.rescue import rescued
 from jaxsdp._api.run import plan
 from jaxsdp._engines.interior.method import Method
 from jaxsdp._model.real_form import namespace
 from jaxsdp._problem import checks
 from jaxsdp._problem.origin import DIRECT
 from jaxsdp._problem.problem import Problem
-from jaxsdp._problem.solution import Solution
+from jaxsdp._problem.solution import Solution, Variables
 from jaxsdp._problem.status import Status, is_solved
-from jaxsdp._reduce.base import Variables
 from jaxsdp._reduce.padding import Padding
 from jaxsdp._runtime.concrete import chosen_device, concrete
 from jaxsdp._runtime.primitive import call
@@ -54,7 +54,7 @@ class _Member:
 
     def solution(self, results: list[Any]) -> Solution:
         if self.padding is None:
-            return self.plan.solution(results)[0]
+            return self.plan.solution(rescued(self.plan, results))[0]
         s = self._with_own_figures(self.plan.solution(results, on_host=True)[0], self.padding)
         X, y, S, z, u = self.padding.solution(Variables(s.X, s.y, s.S, s.z, s.u))
         X, S = map(self._tree.unflatten, (X, S))

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,19 +31,20 @@ from jaxsdp._problem.checks import Checked
 from jaxsdp._problem.memory import refuse_if_too_large, solver_needs
 from jaxsdp._problem.origin import DIRECT, Origin
 from jaxsdp._problem.problem import Problem
-from jaxsdp._problem.solution import History, Solution
+from jaxsdp._problem.solution import History, Solution, Variables
 from jaxsdp._problem.sparse import Frozen, Sparse
-from jaxsdp._reduce.base import Variables
 from jaxsdp._reduce.redundant import implied_rows
 from jaxsdp._runtime.compiler import compiling
 from jaxsdp._runtime.concrete import chosen_device, concrete
 from jaxsdp._runtime.fork import refuse_if_forked
+from jaxsdp._runtime.function import Workload
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._verify.report import Table
 
 _MOST_ITERATIONS = 2**31 - 1
 _RECORDED = 2000  # a theorem's bound can be millions
 _DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+_UNKNOWN = Workload(1, 0, 0, False, False)
 
 
 def _scalar(x: Any, name: str, zero_allowed: bool) -> Any:
@@ -145,25 +144,37 @@ def _solution(results: list[Any], structure: Structure, tree: Any) -> tuple[Solu
 _traced_solution = jax.jit(_solution, static_argnums=(1, 2))
 
 
+class Request(NamedTuple):
+    """A checked problem in standard form, and the options of its solve."""
+
+    task: Task  # it has yet to be `fitted`
+    operands: Operands
+    problem: Checked
+    origin: Origin
+    device: Any  # that the user has put the data on, if any
+    costs: Any  # as the user gave them
+
+    def plan(self, function: Solve, operands: Operands) -> Plan:
+        return Plan(function, [x[None] for x in jax.tree.leaves(operands)], self)
+
+
 class Plan(NamedTuple):
     """A solve that is ready to be called, and the way back from its outputs."""
 
     function: Solve
     operands: list[Any]
-    tree: Any  # of the blocks
-    device: Any  # that the user has put the data on, if any
-    undo: tuple[Callable[[Solution], Solution], ...] = ()  # the reductions, from the last
+    request: Request
+    may_reduce: bool = False
 
     def solution(self, results: list[Any], on_host: bool = False) -> tuple[Solution, Any]:
         """And whether the outputs that its origin watches have a derivative."""
-        known, static = list(map(concrete, results)), (self.function.task.structure, self.tree)
+        known = list(map(concrete, results))
+        static = self.function.task.structure, self.request.problem.tree
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             if any(x is None for x in known):
-                solution, watched = _traced_solution(results, *static)
-            else:  # on the host, since thousands of device slices would take seconds
-                found = _solution(known, *static)
-                solution, watched = found if on_host else jax.device_put(found, self.device)
-            return functools.reduce(lambda s, undo: undo(s), self.undo, solution), watched
+                return _traced_solution(results, *static)  # type: ignore[no-any-return]
+            found = _solution(known, *static)  # since thousands of device slices would take seconds
+            return found if on_host else jax.device_put(found, self.request.device)
 
 
 def structure_of(problem: Problem) -> Structure:
@@ -172,7 +183,7 @@ def structure_of(problem: Problem) -> Structure:
     return standard_form(p, precision_of(p, np.dtype(np.float64)), True)[0]
 
 
-def plan_as_given(
+def request(
     problem: Problem,
     method: Any,
     *,
@@ -186,7 +197,7 @@ def plan_as_given(
     recorded: int = _RECORDED,
     precision: str = "float64",
     origin: Origin = DIRECT,
-) -> Plan:
+) -> Request:
     """The arguments are those of `solve`.
 
     Without a `max_iter`, the history has room for at most `recorded` iterations.
@@ -198,54 +209,38 @@ def plan_as_given(
         raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
     p = checks.check(problem)
     mu = smoothing(mu, p)
-    refuse_if_too_large(needs := _needs(p))
+    refuse_if_too_large(_needs(p))
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         types = precision_of(p, np.dtype(precision), origin)
         change, ties = origin.change, origin.ties
-        is_fixed = has_fixed_rows(p) and not origin.shares_program
-        p = with_patterns(p) if is_fixed and change is None else p
+        p = with_patterns(p) if _is_fixed(p, origin) and change is None else p
         structure, function, inputs = standard_form(
             p, types, all(x.orders_weights for x in engines)
         )
         if ties is not None and len(ties.rows):
             structure = dataclasses.replace(structure, tied=Frozen(ties.rows))
             inputs = inputs._replace(ties=types.operand([ties.roots]))
-        with compiling():  # the clock of a solve leaves it out, as all work done once a structure
-            is_dense = newton_plan(structure).elimination is None
-        if is_fixed and is_dense:
-            structure = dataclasses.replace(structure, implied=implied_rows(p))
-        refuse_if_too_large([*needs, budget.newton_needs(structure)])
-        cone = Layout(structure).cone
-        engines = tuple(
-            x.suited_to(cone, p.quadratic is not None, initial is not None) for x in engines
-        )
         if any(not isinstance(x, np.ndarray) or x.any() for x in mu):
             inputs = inputs._replace(mu=types.operand(mu))
         start = None if initial is None else _initial(start_of(initial, p), structure, types)
         direction = None if change is None else standard_form(checks.check(change), types, True)[2]
-        is_known = is_fixed and p.quadratic is None
-        balance = known_balance(structure, inputs, types.working) if is_known else None
         watched = origin.watched and _watched(origin.watched, structure, types)
         if max_iter is None:
-            max_iter = sum(x.iteration_limit(cone.degree) for x in engines)
+            cone = Layout(structure).cone
+            own = (x.suited_to(cone, p.quadratic is not None, initial is not None) for x in engines)
+            max_iter = sum(x.iteration_limit(cone.degree) for x in own)
         else:
             max_iter = recorded = int(max_iter)
         limits = types.operand([tol]), Operand(np.array(min(max_iter, _MOST_ITERATIONS), np.int32))
-        leaves, operands = jax.tree.flatten(
-            Operands(inputs, *limits, start, direction, watched, balance)
-        )
-        polish = None if polish is None else bool(polish)
-        traits = cone, structure.m + structure.free, bool(polish), initial is not None
-        finishing = max(x.finishing(*traits) for x in engines)
-        may_finish = polish is not False and inputs.mu is None and p.quadratic is None
+        operands = Operands(inputs, *limits, start, direction, watched, None)
         task = Task(
             structure,
             function,
-            operands,
+            jax.tree.structure(operands),
             engines,
-            polish,
-            finishing if may_finish else Finishing.NEVER,
+            None if polish is None else bool(polish),
+            Finishing.NEVER,
             table,
             min(max_iter, recorded) + 1 if history else 0,
             isinstance(initial, tuple) and not isinstance(initial, Variables),
@@ -257,6 +252,54 @@ def plan_as_given(
             origin.is_dual,
             origin.returns_X,
             origin.returns_X or watched is not None,
-            budget.workload(structure, types.uses_float64),
+            _UNKNOWN,
         )
-        return Plan(Solve(task), [x[None] for x in leaves], p.tree, chosen_device(problem))
+        return Request(task, operands, p, origin, chosen_device(problem), problem._children[0])
+
+
+def _is_fixed(p: Checked, origin: Origin) -> bool:
+    return has_fixed_rows(p) and not origin.shares_program
+
+
+def fitted(task: Task, structure: Structure, operands: Operands) -> Task:
+    """The task for that structure, with the engines and the finish that suit it."""
+    cone, is_warm = Layout(structure).cone, operands.initial is not None
+    is_quadratic = task.quadratic is not None or operands.inputs.weights is not None
+    engines = tuple(x.suited_to(cone, is_quadratic, is_warm) for x in task.engines)
+    traits = cone, structure.m + structure.free, bool(task.polish), is_warm
+    may_finish = task.polish is not False and operands.inputs.mu is None and not is_quadratic
+    with compiling():  # the clock of a solve leaves it out, as all work done once a structure
+        workload = budget.workload(structure, task.dtype == np.float64)
+    return dataclasses.replace(
+        task,
+        structure=structure,
+        operands=jax.tree.structure(operands),
+        engines=engines,
+        finishing=max(x.finishing(*traits) for x in engines) if may_finish else Finishing.NEVER,
+        workload=workload,
+    )
+
+
+def memory_needs(asked: Request, structure: Structure) -> list[tuple[float, str]]:
+    """With the Newton system of that structure."""
+    with compiling():
+        return [*_needs(asked.problem), budget.newton_needs(structure)]
+
+
+def as_given(asked: Request) -> Plan:
+    task, operands, p, origin, *_ = asked
+    structure, is_fixed = task.structure, _is_fixed(p, origin)
+    with compiling():
+        is_dense = newton_plan(structure).elimination is None
+    if is_fixed and is_dense:
+        structure = dataclasses.replace(structure, implied=implied_rows(p))
+    refuse_if_too_large(memory_needs(asked, structure))
+    if is_fixed and p.quadratic is None:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            balance = known_balance(structure, operands.inputs, task.dtype)
+        operands = operands._replace(balance=balance)
+    return asked.plan(Solve(fitted(task, structure, operands)), operands)
+
+
+def plan_as_given(problem: Problem, method: Any, **options: Any) -> Plan:
+    return as_given(request(problem, method, **options))

@@ -23,6 +23,7 @@ def solve(
     verbose: bool = False,
     history: bool = False,
     precision: str = "float64",
+    presolve: bool = True,
 ) -> Solution:
     """Solve one problem. For a batch, a derivative or a compiled program, transform this function.
 
@@ -43,6 +44,8 @@ def solve(
         history: Record each iteration's figures in `Solution.history`. Under `jit` or `vmap`,
             give a `max_iter` to keep more than 2,000 iterations.
         precision: Of the arithmetic, `"float64"` or `"float32"`, whether or not x64 is enabled.
+        presolve: Solve a smaller problem in place of this one, where the data allow that. The
+            answer is still verified on the given data.
 
     Raises:
         ValueError: A shape does not fit, concrete data are not finite, or memory is too small.
@@ -64,4 +67,5 @@ def solve(
         table=Table() if verbose else None,
         history=history,
         precision=precision,
+        presolve=presolve,
     )

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsdp._api.run import plan
 from jaxsdp._engines.interior.method import Method
+from jaxsdp._loop.reduced import NextReducedIterate, Reduced, posed_shapes
 from jaxsdp._loop.stepping import NextIterate, state_shape
 from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import Solution, exportable
@@ -58,6 +59,7 @@ class Stepper:
         polish: bool | None = None,
         history: bool = False,
         precision: str = "float64",
+        presolve: bool = True,
     ) -> None:
         self._plan = plan(
             problem,
@@ -69,10 +71,15 @@ class Stepper:
             polish=polish,
             history=history,
             precision=precision,
+            presolve=presolve,
         )
-        task = self._plan.function.task
-        shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._plan.operands)
-        self._next = NextIterate(task, state_shape(task, *shapes))
+        function = self._plan.function
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in self._plan.operands]
+        if isinstance(function, Reduced):
+            shape = state_shape(function.posed, *posed_shapes(function.route, shapes))
+            self._next: NextIterate = NextReducedIterate(function.task, shape, function.route)
+        else:
+            self._next = NextIterate(function.task, state_shape(function.task, *shapes))
 
     def _after(self, words: Any) -> StepperState:
         words, done, tau, kappa, *outputs = call(self._next, words, *self._plan.operands)

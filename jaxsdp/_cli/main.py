@@ -53,6 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument("--method", choices=METHODS, default="mehrotra")
     solve.add_argument("--tol", type=float, help="bound on the six DIMACS errors (default 1e-8)")
     solve.add_argument("--max-iter", type=int, metavar="N")
+    solve.add_argument(
+        "--no-presolve", action="store_true", help="solve the problem as it is given"
+    )
     solve.add_argument("--json", action="store_true", help="print one JSON object and no table")
     solve.add_argument("--out", metavar="FILE", help="write the solution in CSDP's format")
     solve.add_argument("--plot", metavar="FILE", help="draw the convergence")
@@ -77,6 +80,7 @@ def _solve(source: formats.Source, args: argparse.Namespace) -> tuple[Solution, 
             max_iter=args.max_iter,
             table=None if args.json else source.table,
             history=bool(args.plot),
+            presolve=not args.no_presolve,
         )
         return jax.device_get(solution), solving_time() - began
 

@@ -29,7 +29,7 @@ def dense_time(n: Any) -> Any:
     return _PRODUCT_TIME * n**3 / 4 + 8.0 * n**2
 
 
-def _filled(upper: Any) -> tuple[list[np.ndarray], np.ndarray] | None:
+def filled(upper: Any) -> tuple[list[np.ndarray], np.ndarray] | None:
     """The rows in each column of L, and the columns' heights in the tree; None if too many."""
     n, total = upper.shape[0], 0
     inherited: list[list[np.ndarray]] = [[] for _ in range(n)]
@@ -135,9 +135,9 @@ def planned(pattern: Any, signs: np.ndarray) -> Elimination | None:
     order = fill_reducing_order(graph)
     upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
     upper.sort_indices()
-    if (filled := _filled(upper)) is None:
+    if (found := filled(upper)) is None:
         return None
-    columns, height = filled[0], filled[1][np.argsort(order)]
+    columns, height = found[0], found[1][np.argsort(order)]
     row, column = order[np.concatenate(columns)], np.repeat(order, list(map(len, columns)))
     cuts = np.unique(np.rint(np.geomspace(1, height.max() + 1, _TRIED_HEIGHTS)).astype(int))
     time, cut = min((_time(cut, height, row, column), int(cut)) for cut in cuts)

@@ -2,51 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsdp._loop.prepare import packed_point
-from jaxsdp._loop.task import TaskFunction
-from jaxsdp._model.added import slacks
-from jaxsdp._model.assembly import assemble, is_valid, spread
+from jaxsdp._linalg.entrywise import worst
+from jaxsdp._loop.results import Best
 from jaxsdp._model.equilibrate import unit_scales
-from jaxsdp._model.layout import Layout
-from jaxsdp._problem.status import Status
-from jaxsdp._runtime.function import Spec, batch_size
+from jaxsdp._model.sdp import Sdp
+from jaxsdp._problem.status import Status, is_ray
 from jaxsdp._verify.errors import dimacs_weights, figures, relative_errors
-from jaxsdp._verify.verdict import audited, audited_ray
+from jaxsdp._verify.verdict import audited, audited_ray, with_one_side_exact
+
+_ROUNDED = 4  # times the errors that the smaller problem was allowed, for rounded copies of a row
 
 
-class Audit(TaskFunction):
-    """From a status and operands whose start is that answer: its true status, and its errors."""
-
-    @property
-    def outputs(self) -> Sequence[Spec]:
-        return [((), np.dtype(np.int32)), ((6,), self.task.result_dtype)]
-
-    def is_differentiable(self, index: int) -> bool:
-        return False
-
-    def __call__(self, *leaves: Array) -> list[Array]:
-        task, size, layout = self.task, batch_size(leaves), Layout(self.task.structure)
-        status, (inputs, tol, _, answer, *_) = spread(leaves[0], size), task.read(leaves[1:])
-        assert answer is not None
-        user, point = (
-            assemble(layout, inputs, task.quadratic, size),
-            packed_point(layout, size, *answer),
-        )
-        if task.structure.inequalities:  # along a ray, the bounds count for nothing
-            tau = 1.0 * (status != Status.DUAL_INFEASIBLE)
-            point = point._replace(X=point.X + slacks(user, point._replace(tau=tau)))
-        found = figures(user, point, user.residuals(point))
-        errors = relative_errors(found, dimacs_weights(user, unit_scales(user)))
-        # The answer has been rounded to the result's type.
-        tol = jnp.maximum(spread(tol, size), 100 * float(np.finfo(task.result_dtype).eps))
-        status, errors = audited(user, point, audited_ray(user, point, status), errors, tol)
-        return [
-            jnp.where(is_valid(layout, inputs), status, jnp.int32(Status.INVALID_INPUT)),
-            task.written(errors),
-        ]
+def verified(user: Sdp, best: Best, tol: Array, may_lack_a_side: bool) -> Best:
+    """`best` has the smaller problem's status and errors, and its point has been mapped back."""
+    point, claimed, own = best.point, best.status, worst(best.errors)
+    tol = jnp.where((claimed == Status.OPTIMAL) & (own > tol), _ROUNDED * own, tol)
+    found = figures(user, point, user.residuals(point))
+    errors = relative_errors(found, dimacs_weights(user, unit_scales(user)))
+    status = lax.cond(
+        is_ray(claimed).any(), lambda: audited_ray(user, point, claimed), lambda: claimed
+    )
+    status, errors = audited(user, point, status, errors, tol)
+    if may_lack_a_side:
+        status = with_one_side_exact(claimed, status, errors, tol)
+    return best._replace(status=status, errors=jnp.where(is_ray(status), best.errors, errors))

@@ -46,7 +46,9 @@ class Solve(TaskFunction, StagedFunction):
 
     @property
     def general(self) -> Solve:
-        return Solve(self.task, self.differentiates or bool(self.task.polish))
+        return dataclasses.replace(
+            self, differentiates=self.differentiates or bool(self.task.polish)
+        )
 
     def run(self, flow: Flow, spare: Any, *leaves: Array) -> list[Array]:
         found, factor = solved(flow, self.task, leaves, self.differentiates, spare)
@@ -59,7 +61,8 @@ class Solve(TaskFunction, StagedFunction):
         operands = self.task.operands.unflatten([True] * self.task.operands.num_leaves)
         unread = jax.tree.map(lambda _: False, operands.initial)
         reads = tuple(jax.tree.leaves(operands._replace(initial=unread)))
-        return Implicit(Solve(self.task, differentiates=True), SolutionMap(self.task.cold), reads)
+        keeping = dataclasses.replace(self, differentiates=True)
+        return Implicit(keeping, SolutionMap(self.task.cold), reads)
 
     def trimmed(self, used: Sequence[bool]) -> Solve:
         """If nobody reads whether X has a derivative, that need not be verified."""

@@ -113,6 +113,7 @@ class SolveStages(Stages):
     ) -> tuple[Run, Array, History | None]:
         """Also whether the attempt goes on, and if it `logs`, the latest rows of the table."""
         latest = report.blank_history(RING, self.tol) if logs else None
+        goal = goal if self.task.aim == 1 else goal._replace(tol=self.task.aim * goal.tol)
         run = self.engine.advance(self.job, run._replace(latest=latest), goal, budget)
         return run._replace(latest=None), budget.is_busy(run), run.latest
 

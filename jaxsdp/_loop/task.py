@@ -29,6 +29,7 @@ class Operands(NamedTuple):
     change: Inputs[Any] | None  # see `Sdp.change`
     watched: tuple[Any, Any, Any] | None  # X, y, u: see `Sdp.watched`
     balance: Any  # `equilibrate.balance`, if the rows were concrete
+    tables: Any = None  # the numbers of a `Chain` of reductions
 
 
 class PrimalDual(NamedTuple):
@@ -71,6 +72,9 @@ class Task:
     returns_X: bool  # see `Purpose`
     has_flags: bool  # somebody will read whether there is a derivative
     workload: Workload
+    aim: float = (
+        1.0  # engines go on to this share of `tol`, where a way back will add to the errors
+    )
 
     @property
     def is_rounded(self) -> bool:

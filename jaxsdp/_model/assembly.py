@@ -46,7 +46,7 @@ def spread(x: Array, lane_count: int) -> Array:
     return jnp.broadcast_to(x, (*x.shape[:-1], lane_count))
 
 
-def _finite(x: Array) -> Array:
+def finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0) if jnp.issubdtype(x.dtype, jnp.inexact) else x
 
 
@@ -99,7 +99,7 @@ def assemble(
     row_mask = None
     if layout.structure.inequalities:
         row_mask = spread(~_inactive(layout, inputs.b), lane_count)
-    inputs = jax.tree.map(_finite, inputs)
+    inputs = jax.tree.map(finite, inputs)
     C, b, c = (spread(x, lane_count) for x in (inputs.C, inputs.b, inputs.c))
     s = layout.structure
     layout = layout if inputs.alpha is None else Layout(s, inputs.alpha)

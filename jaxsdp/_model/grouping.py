@@ -180,6 +180,10 @@ def groups(structure: Structure) -> tuple[Group, ...]:
         (~np.isin(cones, _VECTOR_CONES), _LADDER),
     ):
         padded[mask] = _padded_orders(padded[mask], ladder)
+    if structure.orders:
+        mask = (cones == "semidefinite") & (pieces.order <= structure.orders[-1])
+        padded = np.where(cones == "second-order", padded, pieces.order)
+        padded[mask] = np.take(structure.orders, np.searchsorted(structure.orders, padded[mask]))
     alike = defaultdict(list)
     for index, key in enumerate(
         zip(padded.tolist(), cones.tolist(), dense[pieces.block], strict=True)

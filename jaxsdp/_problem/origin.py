@@ -25,6 +25,8 @@ class Origin(NamedTuple):
     rounding: float = 0.0  # of the numbers that the data were made from, if their type hides it
     quadratic_rounding: float = 0.0  # likewise, for the quadratic term alone
     shares_program: bool = False  # with other problems, so it is not made for the rows' values
+    # Where parameters enter the data: the problem for random values of them.
+    sample: Problem | None = None
 
 
 DIRECT = Origin()

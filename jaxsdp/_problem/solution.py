@@ -40,6 +40,16 @@ def exportable(record: Any) -> Any:
     )
 
 
+class Variables(NamedTuple):
+    """As in a `Solution`, with the blocks in lists."""
+
+    X: list[Any]
+    y: Any
+    S: list[Any]
+    z: Any
+    u: Any
+
+
 @exportable
 class History(NamedTuple):
     """One array per figure. Entry k is iterate k, and unused ones are NaN."""

@@ -1,55 +1,56 @@
 """What a reduction is. It poses a problem as another, and maps that one's answer back.
 
-Its maps are written in `jax.numpy`, so JAX takes a derivative back through them. What they give is
-verified on the user's data, so a reduction can lose a status, but cannot give a wrong one.
+It is a pytree of tables, which a search on the host has made. Its integers become part of the
+compiled program, and its floating-point numbers are data. JAX takes derivatives through its maps.
+What they give is verified on the user's data, so a reduction can lose a status, but cannot give a
+wrong one.
 """
 
 from __future__ import annotations
 
 import abc
-from typing import Any, NamedTuple, Self
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 
-from jaxsdp._problem.checks import Checked
-from jaxsdp._problem.origin import Origin
-from jaxsdp._problem.problem import Problem
+from jaxsdp._reduce.program import Answer, Data, Program
 
 
-class Variables(NamedTuple):
-    """As in a `Solution`, with the blocks in lists."""
-
-    X: list[Any]
-    y: Any
-    S: list[Any]
-    z: Any
-    u: Any
-
-
+@dataclass_transform(frozen_default=True)
 class Reduction(abc.ABC):
-    problem: Problem  # what is solved in place of the given one. Its blocks are a list.
-    offset: Any = 0.0  # the given problem's objective, minus this one's
+    """A subclass is a dataclass of its tables."""
 
-    @classmethod
-    @abc.abstractmethod
-    def of(cls, given: Checked) -> Self | None:
-        """None unless it applies, and saves work. Only NumPy arrays have values to look at."""
+    swaps_sides: ClassVar[bool] = False  # the new primal is the given dual
+    loses_multipliers: ClassVar[bool] = False  # the given dual may have no solution
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     @abc.abstractmethod
-    def start(self, given: Variables) -> Variables:
+    def posed(self, given: Data) -> Data:
+        """It must take NumPy arrays too, and be linear in b and in c."""
+
+    @abc.abstractmethod
+    def start(self, given: Data, point: Answer) -> Answer:
         """A warm start, forward."""
 
     @abc.abstractmethod
-    def solution(self, reduced: Variables) -> Variables:
-        """A solution, back."""
+    def solution(self, given: Data, found: Answer, tol: Any) -> Answer:
+        """A solution, back. With b and c zero, it takes a ray back."""
 
-    def origin(self, given: Origin) -> Origin | None:
-        """What the front end knows, forward. None where that cannot be said of the new problem."""
-        is_general = given.watched is None and given.ties is None
-        return given._replace(is_dual=False) if is_general else None
+    def watched(self, given: Data, gradient: Answer, like: Answer) -> Answer:
+        """The gradient of a function of the solution, forward."""
+        data, zeros = jax.tree.map(jnp.zeros_like, (given, like))
+        return jax.vjp(lambda found: self.solution(data, found, 0.0), zeros)[1](gradient)[0]
 
-    def ray(self, reduced: Variables) -> Variables:
-        """A certificate, back. Where `solution` is affine, this is its linear part."""
-        origin = self.solution(jax.tree.map(jnp.zeros_like, reduced))
-        return jax.tree.map(jnp.subtract, self.solution(reduced), origin)
+    def determines(self, gradient: Answer, found: Answer) -> Any:
+        """Whether that function is the same at all solutions that reduce to the one `found`."""
+        return True
+
+
+class Step(NamedTuple):
+    reduction: Reduction
+    program: Program  # that it poses
+    report: str  # what it has done, as a sentence

@@ -18,7 +18,7 @@ from jaxsdp._model.real_form import namespace
 from jaxsdp._model.standard import SCANNED_SIZE
 from jaxsdp._problem.checks import Checked, densified
 from jaxsdp._problem.problem import Problem
-from jaxsdp._reduce.base import Reduction, Variables
+from jaxsdp._problem.solution import Variables
 
 _LEAST_ORDER = 4
 
@@ -51,7 +51,7 @@ def _largest(arrays: Sequence[Any]) -> Any:
     return functools.reduce(namespace(*sizes).maximum, sizes)
 
 
-class Padding(Reduction):
+class Padding:
     def __init__(self, p: Checked, shapes: list[tuple[int, ...]], rows: int, bounds: int) -> None:
         self._given, self._shapes, self._rows, self._bounds = p, shapes, rows, bounds
         self.marks = list(map(_new_identity, p.C, shapes))

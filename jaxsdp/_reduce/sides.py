@@ -77,10 +77,13 @@ def swapped_status(status: Any) -> Any:
     return status + is_ray(status).astype(status.dtype) * other
 
 
+def swapped_errors(errors: Any) -> Any:
+    return errors[np.array([2, 3, 0, 1, 4, 5], np.int32)]
+
+
 def swapped(s: Solution) -> Solution:
     """With the status and the errors of the dual problem."""
-    errors = s.errors[np.array([2, 3, 0, 1, 4, 5], np.int32)]
-    return dataclasses.replace(s, status=swapped_status(s.status), errors=errors)
+    return dataclasses.replace(s, status=swapped_status(s.status), errors=swapped_errors(s.errors))
 
 
 def swapped_history(h: History) -> History:

@@ -28,6 +28,12 @@ class Operand:
         x = np.array(x, np.result_type(x, np.float64), order="C", copy=None)
         return cls(words=x.reshape(-1).view(np.uint32).reshape(*x.shape, x.itemsize // 4))
 
+    def known(self) -> np.ndarray | None:
+        """Its real numbers in NumPy, if they are all stored as words."""
+        if self.plain is not None:
+            return None
+        return np.asarray(self.words).view(np.float64)[..., 0]
+
     def value(self, dtype: Any) -> Array:
         """The array, with floating-point numbers in the precision of `dtype`."""
         parts = []

@@ -39,14 +39,27 @@ class Table:
 
     swapped: bool = False
     sign: int = 1
+    constant: float = 0.0  # that reductions have taken out of the objective
+    heading: tuple[str, ...] = ()
+
+    def after(self, reports: tuple[str, ...], swaps: bool, constant: float | None) -> Table:
+        """For the problem that reductions have posed. The `constant` is None if it is traced."""
+        note = ("The objectives below may lack a constant.",) * (constant is None)
+        sign = -self.sign if swaps else self.sign
+        return Table(
+            self.swapped != swaps, sign, float(constant or 0), self.heading + reports + note
+        )
 
     def as_in_the_file(self, row: History) -> History:
-        row = row._replace(value=self.sign * row.value, dual_value=self.sign * row.dual_value)
+        value, dual_value = (self.sign * (x + self.constant) for x in row[:2])
+        row = row._replace(value=value, dual_value=dual_value)
         return sides.swapped_history(row) if self.swapped else row
 
     def print_line(self, iteration: int, row: History) -> None:
         row = self.as_in_the_file(row)
         if iteration == 0:
+            for line in self.heading:
+                print(line)
             print(
                 "iter          primal            dual  p error  d error  gap error  p step  d step"
             )

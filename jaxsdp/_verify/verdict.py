@@ -81,3 +81,11 @@ def audited_ray(user: Sdp, point: Point, status: Array) -> Array:
     error = rays.termwise_error(user, point, unit_scales(user), of_dual, ratio)
     is_false = is_ray(status) & ~(error <= rays.error_limits(error)[0])
     return _first((Status.STALLED, is_false), otherwise=status)
+
+
+def with_one_side_exact(claimed: Array, status: Array, errors: Array, tol: Array) -> Array:
+    """On a face, a side and the value can be right although the other side has no solution."""
+    is_exact = (claimed == Status.OPTIMAL) & (
+        jnp.minimum(worst(errors[:2]), worst(errors[2:4])) <= tol
+    )
+    return _first((Status.INACCURATE, is_exact & (status == Status.STALLED)), otherwise=status)

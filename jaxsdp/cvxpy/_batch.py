@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._loop.derivative import SolutionMap
 from jaxsdp._loop.solve import Solve
 from jaxsdp._loop.task import PrimalDual, SolveInfo
 from jaxsdp._problem.status import is_solved
@@ -51,10 +50,7 @@ class Posed:
 
         def trace(*arrays: Array) -> list[Array]:
             plan = model.plan(arrays)
-            self.task, self.varies = (
-                plan.function.task,
-                [isinstance(x, Array) for x in plan.operands],
-            )
+            self.solve, self.varies = plan.function, [isinstance(x, Array) for x in plan.operands]
             self.constants = [x for x in plan.operands if not isinstance(x, Array)]
             return model.read(
                 plan, arrays, [jnp.zeros((1, *s), t) for s, t in plan.function.outputs]
@@ -102,11 +98,11 @@ class _PosedFunction(BatchFunction):
 
     @property
     def workload(self) -> Workload:
-        return self.posed.task.workload
+        return self.posed.solve.workload
 
     @property
     def traits(self) -> dict[str, Any]:
-        return self.posed.task.traits | {"layer": self.posed}
+        return self.posed.solve.traits | {"layer": self.posed}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +114,7 @@ class LayerSolve(_PosedFunction, StagedFunction):
 
     @functools.cached_property
     def _solve(self) -> Solve:
-        return Solve(self.posed.task, self.differentiates)
+        return dataclasses.replace(self.posed.solve, differentiates=self.differentiates)
 
     @property
     def outputs(self) -> Sequence[Spec]:
@@ -163,8 +159,8 @@ class _LayerMap(_PosedFunction):
         live, frozen = (_LayerStages(posed, operands[k * count :][:count]) for k in range(2))
         leaves = [x for stages in (live, frozen) for x in posed.with_constants(stages.pose())]
         solved, factor = (unshared(x, size) for x in operands[-RESIDUALS:])
-        answer = SolutionMap(posed.task)(*map(jnp.asarray, leaves), solved, factor)
+        answer = posed.solve.implicit().model(*map(jnp.asarray, leaves), solved, factor)
         # Zeros stand for a member that is optimal.
-        info = [jnp.zeros((size, *s), t) for s, t in Solve(posed.task).outputs[len(answer) :]]
+        info = [jnp.zeros((size, *s), t) for s, t in posed.solve.outputs[len(answer) :]]
         outputs = live.read([*answer, *info])[: len(self.outputs)]
         return [jnp.where(solved, x.T, 0).T for x in outputs]

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._problem.cones import Exponential, Power, SecondOrder, Stack
+from jaxsdp._reduce.swap import onto_dual
 
 
 class ConeStack(NamedTuple):
@@ -34,13 +35,8 @@ class ConeStack(NamedTuple):
 
     def phi(self, dual: bool = False) -> Any:
         """A sparse matrix from the flattened block to the cone's coordinates, or its `dual`'s."""
-        if dual and self.kind == "exponential":
-            one = np.array([[0.0, -1, 0], [-1, -1, 0], [0, 0, 1]])
-            return scipy.sparse.kron(
-                scipy.sparse.eye_array(self.copies), scipy.sparse.coo_array(one), "csr"
-            )
-        if dual and self.kind == "power":
-            return scipy.sparse.diags_array(np.ravel([[a, 1 - a, 1] for a in self.alpha]))
+        if dual and self.kind in ("exponential", "power"):
+            return onto_dual(self.kind, self.copies, self.alpha)
         if self.kind not in ("symmetric", "hermitian"):
             return scipy.sparse.eye_array(self.copies * self.n)
         triangle = _triangle(self.n)

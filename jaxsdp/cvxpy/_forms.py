@@ -6,10 +6,9 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
@@ -21,29 +20,10 @@ from jaxsdp._problem.solution import Solution
 from jaxsdp._problem.sparse import Frozen, Sparse, Triplets
 from jaxsdp._problem.status import INACCURATE_TOL, Status, is_solved
 from jaxsdp._reduce import sides
+from jaxsdp._reduce.linear import joined, scattered, times
 from jaxsdp.cvxpy._program import FAR, WIDE_GAP, Pattern, Values
 
 HARMLESS = 1e-6  # an error that leaves an answer optimal in the model's own terms
-
-
-def _joined(arrays: Sequence[Any]) -> Any:
-    return namespace(*arrays).concatenate(arrays)
-
-
-def _scattered(values: Any, index: np.ndarray, size: int) -> Any:
-    """Zeros, with each value added at its index. Here NumPy arrays stay NumPy arrays."""
-    if namespace(values) is np or not len(index):
-        return np.bincount(index, values if len(index) else None, size).astype(
-            values.dtype, copy=False
-        )
-    return jax.ops.segment_sum(values, index.astype(np.int32), size)
-
-
-def times(values: Any, indices: Sequence[np.ndarray], size: int, x: Any) -> Any:
-    """A sparse matrix with `size` rows times x."""
-    rows, columns = indices
-    read = x[columns.astype(np.int32)] if isinstance(x, Array) else x.take(columns)
-    return _scattered(values.astype(x.dtype, copy=False) * read, rows, size)
 
 
 class Form(abc.ABC):
@@ -83,7 +63,7 @@ class Form(abc.ABC):
 
     def coordinates(self, X: list[Array]) -> Array:
         phi = self._phi_entries
-        return times(phi.data, phi.coords, self.m, _joined([x.ravel() for x in X]))
+        return times(phi.data, phi.coords, self.m, joined(*(x.ravel() for x in X)))
 
     def matrices(self, z: Array) -> list[Array]:
         phi = self._phi_entries
@@ -132,7 +112,7 @@ class Dual(Form):
 
     def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         zeros = self.pattern.zeros
-        return y, _joined([u[:zeros], self.coordinates(X)[zeros:]])
+        return y, joined(u[:zeros], self.coordinates(X)[zeros:])
 
     def graded(self, v: Values, s: Solution, x: Array) -> Solution:
         return sides.swapped(s)
@@ -200,22 +180,22 @@ class Primal(Form):
     def _completed(self, v: Values, x: Array, b: Array | float) -> Array:
         """With the defined variables."""
         left = (b - self._maps(v)[0](x))[self.row[self.defined]]
-        return x + _scattered(left / v.A[self.defined], self.column[self.defined], self.n)
+        return x + scattered(left / v.A[self.defined], self.column[self.defined], self.n)
 
     def _from_cones(self, v: Values, s: Array, b: Array | float) -> Array:
         """The x whose pivots are -s over their coefficients."""
         pivots = -s[self.row[self.pivot]] / v.A[self.pivot]
-        return self._completed(v, _scattered(pivots, self.column[self.pivot], self.n), b)
+        return self._completed(v, scattered(pivots, self.column[self.pivot], self.n), b)
 
     def _defining_duals(self, v: Values, g: Array) -> Array:
         duals = -g[self.column[self.defined]] / v.A[self.defined]
-        return _scattered(duals, self.row[self.defined], self.m)
+        return scattered(duals, self.row[self.defined], self.m)
 
     def _pulled_back(self, v: Values, g: Array) -> tuple[list[Array], Array]:
         """A gradient in x, as one in the blocks and the free variables."""
         g = g + self._maps(v)[1](self._defining_duals(v, g))
         slopes = -g[self.column[self.pivot]] / v.A[self.pivot]
-        blocks = self.matrices(_scattered(slopes, self.row[self.pivot], self.m))
+        blocks = self.matrices(scattered(slopes, self.row[self.pivot], self.m))
         return blocks, g[self.free]
 
     @functools.cached_property
@@ -241,7 +221,7 @@ class Primal(Form):
         )
         in_B, in_P = Frozen(equation[row[on_u]], free[column[on_u]]), Frozen(free[i], free[j])
         return lambda v: (
-            rows(_joined([np.ones(count, v.A.dtype), -v.A[on_X] / v.A[pivots]])),
+            rows(joined(np.ones(count, v.A.dtype), -v.A[on_X] / v.A[pivots])),
             Sparse(v.A[on_u], in_B, (count, k), False),
             Sparse(v.P, in_P, (k, k), False) if len(v.P) and not self.is_iterative else None,
         )
@@ -260,11 +240,11 @@ class Primal(Form):
 
     def read(self, v: Values, X: Any, y: Array, u: Array, is_ray: Any) -> tuple[Array, Array]:
         (_, At, P), pivot = self._maps(v), self.pivot
-        free = self._completed(v, _scattered(u, self.free, self.n), 0.0)
+        free = self._completed(v, scattered(u, self.free, self.n), 0.0)
         x = self._from_cones(v, self.coordinates(X) - v.b, v.b) + free
         g = namespace(x, is_ray).where(is_ray, 0, v.c[:-1] + P(x))
-        z = self._defining_duals(v, g) - _scattered(y, self.equations, self.m)
-        return x, z - _scattered(
+        z = self._defining_duals(v, g) - scattered(y, self.equations, self.m)
+        return x, z - scattered(
             (g + At(z))[self.column[pivot]] / v.A[pivot], self.row[pivot], self.m
         )
 

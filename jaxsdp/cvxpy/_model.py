@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsdp._api.plan import Plan
 from jaxsdp._problem.status import Status, is_solved
-from jaxsdp.cvxpy._forms import times
+from jaxsdp._reduce.linear import times
 from jaxsdp.cvxpy._geometric import Logarithms
 from jaxsdp.cvxpy._maps import Selection
 from jaxsdp.cvxpy._options import Options
@@ -60,6 +60,11 @@ class LayerModel(NamedTuple):
             values = values._replace(c=values.c * theta[-1])
         return values, valid
 
+    def _generic(self, constant: float) -> np.ndarray:
+        """Values of the parameters with no special structure."""
+        count = self.program.maps.c.shape[1] - 1
+        return np.append(np.random.default_rng(1).uniform(1, 2, count), constant)
+
     def _watch(self, dtype: Any) -> Watch:
         rng, maps, rows = np.random.default_rng(0), self.program.maps, self.program.reduction
         x, z = np.zeros(self.program.pattern.variables), np.zeros(rows.shape[1])
@@ -67,14 +72,14 @@ class LayerModel(NamedTuple):
             for index, factor in read.parts:
                 np.add.at(z if is_dual else x, index, factor * rng.uniform(1, 2, factor.shape))
         # Only the parameters move, so a kink that none of them crosses does no harm.
-        theta = np.append(rng.uniform(1, 2, maps.c.shape[1] - 1), 0)
-        change = Values(*(jnp.asarray(x, dtype) for x in maps.at(theta)))
+        change = Values(*(jnp.asarray(x, dtype) for x in maps.at(self._generic(constant=0))))
         return Watch(jnp.asarray(x, dtype), jnp.asarray(rows @ z, dtype), change)
 
     def plan(self, arrays: Sequence[Array]) -> Plan:
         values = self._values(arrays)[0]
         watch = self._watch(values.b.dtype) if self.watches else None
-        return planned(self.program.pattern, values, self.options, watch, self.rounding)
+        sample = self.program.maps.at(self._generic(constant=1))
+        return planned(self.program.pattern, values, self.options, watch, self.rounding, sample)
 
     def read(self, plan: Plan, arrays: Sequence[Array], results: list[Array]) -> list[Array]:
         """The outputs, then the fields of `LayerInfo`."""

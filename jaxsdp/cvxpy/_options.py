@@ -7,7 +7,7 @@ from typing import Any
 
 Options = tuple[tuple[str, Any], ...]
 
-_OWN = ("method", "tol", "max_iter", "mu", "polish", "verbose", "precision")
+_OWN = ("method", "tol", "max_iter", "mu", "polish", "verbose", "precision", "presolve")
 _TOLERANCES = (
     *("eps", "eps_abs", "eps_rel"),
     *("tol_gap_abs", "tol_gap_rel", "tol_feas"),

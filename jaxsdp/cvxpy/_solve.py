@@ -18,10 +18,11 @@ from jaxsdp._model.real_form import namespace
 from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import Solution
 from jaxsdp._problem.status import INACCURATE_TOL, Status
+from jaxsdp._reduce.linear import times
 from jaxsdp._runtime.compiler import compiling
 from jaxsdp._runtime.target import own_settings
 from jaxsdp._verify.report import Table
-from jaxsdp.cvxpy._forms import HARMLESS, Dual, Form, Primal, times
+from jaxsdp.cvxpy._forms import HARMLESS, Dual, Form, Primal
 from jaxsdp.cvxpy._options import Options
 from jaxsdp.cvxpy._program import Pattern, Values
 
@@ -111,9 +112,17 @@ def _watching(form: Form, v: Values, problem: Problem, watch: Watch) -> dict[str
 
 
 def planned(
-    pattern: Pattern, v: Values, options: Options, watch: Watch | None = None, rounding: float = 0.0
+    pattern: Pattern,
+    v: Values,
+    options: Options,
+    watch: Watch | None = None,
+    rounding: float = 0.0,
+    sample: Values | None = None,
 ) -> Plan:
-    """Without a `watch`, `differentiable` is false. `rounding` is that of the values' sources."""
+    """Without a `watch`, `differentiable` is false. `rounding` is that of the values' sources.
+
+    A `sample` has random values of the parameters, and so shows what is constant.
+    """
     # The user's rules of promotion are for the user's own code.
     with jax.numpy_dtype_promotion("standard"):
         with compiling():
@@ -121,6 +130,7 @@ def planned(
         problem, origin = form.problem(v)
         # CVXPY lets a constant matrix pass as semidefinite whatever type it was computed in.
         origin = origin._replace(returns_X=False, rounding=rounding, quadratic_rounding=SINGLE)
+        origin = origin._replace(sample=sample and form.problem(sample)[0])
         origin = origin._replace(**_watching(form, v, problem, watch)) if watch else origin
         method, table = own.pop("method", "mehrotra"), Table() if own.pop("verbose", 0) else None
         return plan(problem, method, table=table, origin=origin, **own)

@@ -16,10 +16,10 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxsdp._api.run import results_of
 from jaxsdp._problem.status import Status, is_solved
 from jaxsdp._runtime.compiler import solving_time
 from jaxsdp._runtime.fork import refuse_if_forked
-from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy import _data, _options
 from jaxsdp.cvxpy._domain import within_domain
 from jaxsdp.cvxpy._program import ConeProgram, Values
@@ -39,7 +39,7 @@ _UNEXPANDED = AffAtom, QuadForm, quad_over_lin
 
 def _solve(program: ConeProgram, values: Values, options: _options.Options) -> Outcome:
     plan = planned(program.pattern, values, options)
-    found = jax.device_get(plan.solution(call(plan.function, *plan.operands), on_host=True))
+    found = jax.device_get(plan.solution(results_of(plan), on_host=True))
     with np.errstate(all="ignore"):  # a failed solve's point may be huge
         return outcome_of(program.pattern, values, *found)
 
@@ -76,8 +76,8 @@ class JaxSDP(ConicSolver):
     """Solve a CVXPY model with any of its cones, and no integer variables.
 
     Keywords, here or in `problem.solve`, are options of `jaxsdp.solve`: `tol`, `max_iter`, `mu`,
-    `polish` (on by default) and `precision`; or the like options of SCS, Clarabel and ECOS.
-    `method` can be given only here. Variables and duals get their usual shapes, in float64.
+    `polish` (on by default), `precision` and `presolve`; or the like options of SCS, Clarabel and
+    ECOS. `method` can be given only here. Variables and duals get their usual shapes, in float64.
 
     Examples:
         >>> import cvxpy as cp

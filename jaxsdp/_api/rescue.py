@@ -1,0 +1,2 @@
+def rescued(plan, results):
+    return results
