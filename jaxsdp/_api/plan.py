@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsdp._derivative.polish import CHEAP_RANK
 from jaxsdp._engines.base import Finishing
 from jaxsdp._loop.solve import Solve
 from jaxsdp._loop.task import Operands, PrimalDual, SolveInfo, Task
@@ -277,6 +278,7 @@ def fitted(task: Task, structure: Structure, operands: Operands) -> Task:
         engines=engines,
         finishing=max(x.finishing(*traits) for x in engines) if may_finish else Finishing.NEVER,
         workload=workload,
+        has_large_block=max(cone.rank, Layout(task.structure).cone.rank) > CHEAP_RANK,
     )
 
 

@@ -136,12 +136,17 @@ def outcome_of(path: Path, subject: Subject, given: Structure) -> Outcome | None
     )
 
 
+def _is_known(asked: Request) -> bool:
+    return all(concrete(x) is not None for x in jax.tree.leaves(asked.operands.inputs))
+
+
 def found_for(asked: Request) -> Outcome | None:
     if (subject := subject_of(asked)) is None:
         return None
     (p, freedom, is_traced), given = subject, asked.task.structure
-    key = given, p.rows_key, digest(p.b, p.c), freedom, is_traced
-    return remembered(key, lambda: outcome_of(search.searched(p, given, freedom), subject, given))
+    settings = freedom, _is_known(asked)
+    key = given, p.rows_key, digest(p.b, p.c), is_traced, settings
+    return remembered(key, lambda: outcome_of(search.searched(p, given, *settings), subject, given))
 
 
 def through(asked: Request, outcome: Outcome) -> Plan:
@@ -152,10 +157,10 @@ def through(asked: Request, outcome: Outcome) -> Plan:
     returns_X = task.returns_X and not chain.swaps
     watched = (blank,) * 3 if operands.watched or task.returns_X != returns_X else None
     own = jax.tree.map(lambda _: blank, operands, is_leaf=lambda x: isinstance(x, Operand))
-    is_known = all(concrete(x) is not None for x in jax.tree.leaves(operands.inputs))
     posed = dataclasses.replace(
         fitted(task, structure, own._replace(watched=watched)),
-        table=task.table and task.table.after(reports, is_swapped, constant if is_known else None),
+        table=task.table
+        and task.table.after(reports, is_swapped, constant if _is_known(asked) else None),
         lacks_multipliers=False,
         result_dtype=task.dtype,
         is_dual=task.is_dual != is_swapped,

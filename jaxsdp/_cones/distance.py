@@ -14,11 +14,14 @@ _FARTHEST = 1e3  # times the largest entry: so much of the identity takes any po
 _BISECTIONS = 14  # which leave a distance 0.3% too large at most
 
 
-def distances(cone: Product, X: Blocks, S: Blocks) -> tuple[Array, Array]:
+def distances(
+    cone: Product, X: Blocks, S: Blocks, most: Array | None = None
+) -> tuple[Array, Array]:
     """(2, lanes): the least t for which X + t I is in the cone, and S + t I; and their sizes.
 
     For a matrix, t is minus the least eigenvalue. It is zero up to the rounding of each piece,
-    which one factorisation shows. Only a point outside takes more.
+    which one factorisation shows. Only a point outside takes more. A huge piece's rounding may
+    hide a real error, so it is forgiven only up to `most`.
     """
     identity, info = cone.identity(S), jnp.finfo(S.groups[0].dtype)
     sides = X.map(lambda P, unit: unit if isinstance(P, Factor) else P, identity), S
@@ -26,6 +29,10 @@ def distances(cone: Product, X: Blocks, S: Blocks) -> tuple[Array, Array]:
     sizes = jnp.stack([own.largest() for own in pieces])
     floor = info.eps**2 * sizes + float(info.tiny) ** 0.25
     rounding = [own * (_ROUNDINGS * cone.rank * info.eps) for own in pieces]
+    if most is not None:
+        rounding = [
+            own.map(lambda x, k=k: jnp.minimum(x, most[k])) for k, own in enumerate(rounding)
+        ]
 
     def narrowed(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, count = state

@@ -15,6 +15,7 @@ from jaxsdp._runtime.target import unfused, without_libraries
 FAR = 1.25  # longer steps are never taken, so they need not be measured
 _HALVINGS = (6, 11)  # when rough, and when careful
 _FORMED_ORDER = dense.EXPLICIT_ORDER
+_NOISE = 500  # roundings
 _HUGE = 1e17  # its square fits float32
 _STEPS = ((5, 10), (6, 15))  # for small and large blocks: when rough, and when careful
 
@@ -31,7 +32,7 @@ def _lanczos(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[
     start = np.random.default_rng(0).uniform(0.5, 1.5, len(like))
     start *= np.random.default_rng(1).choice([-1, 1], len(like)) / np.linalg.norm(start)
     first = jnp.asarray(start, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
-    tiny = jnp.finfo(like.dtype).tiny ** 0.5
+    info = jnp.finfo(like.dtype)
 
     def extend(
         state: tuple[Array, Array, Array], _: None
@@ -41,7 +42,10 @@ def _lanczos(apply: Callable[[Array], Array], like: Array, steps: int) -> tuple[
         diagonal = dense.dot(w, v)
         w = w - diagonal * v - coupling * previous
         size = dense.norm(w)
-        return (v, w / (size + tiny), size), (diagonal, coupling * coupling)
+        # Once the space is exhausted, w is only rounding, and need not even have that norm.
+        goes_on = size > _NOISE * info.eps * (jnp.abs(diagonal) + coupling) + info.tiny**0.25
+        state = v, w * jnp.where(goes_on, 1 / size, 0), jnp.where(goes_on, size, 0)
+        return state, (diagonal, coupling * coupling)
 
     zeros = jnp.zeros_like(like)
     return collect(steps, extend, (zeros, zeros + first, zeros[0]))

@@ -25,7 +25,7 @@ def verified(user: Sdp, best: Best, tol: Array, may_lack_a_side: bool) -> Best:
     status = lax.cond(
         is_ray(claimed).any(), lambda: audited_ray(user, point, claimed), lambda: claimed
     )
-    status, errors = audited(user, point, status, errors, tol)
+    status, errors = audited(user, point, status, errors, tol, is_factored=False)
     if may_lack_a_side:
         status = with_one_side_exact(claimed, status, errors, tol)
     return best._replace(status=status, errors=jnp.where(is_ray(status), best.errors, errors))

@@ -34,6 +34,7 @@ from jaxsdp._runtime.flow import Flow, Stages
 from jaxsdp._runtime.function import RESIDUALS, Implicit, Spec, batch_size, unshared
 from jaxsdp._runtime.target import on_cpu
 
+_NUMBER_TIME = 1e-7  # seconds for each entry of the given blocks, to map it back and verify it
 _ANSWER, _INFO = len(PrimalDual._fields), len(SolveInfo._fields)
 
 
@@ -80,6 +81,10 @@ class _Maps(Stages):
     def __init__(self, route: Route, leaves: Sequence[Array]) -> None:
         self.route, self.size, self.operands = route, batch_size(leaves), route.given.read(leaves)
         self.inputs = jax.tree.map(finite, self.operands.inputs)
+
+    @classmethod
+    def seconds(cls, name: str, static: Route, iteration_time: float) -> float:
+        return _NUMBER_TIME * static.given.structure.size * (name == "read")
 
     def _each(self, f: Callable[..., Any], *own: Any, in_turn: bool = False) -> Any:
         """`f` of a member's tables, of its data before and after each reduction, and of `own`."""

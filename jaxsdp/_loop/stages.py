@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._derivative.polish import CHEAP_RANK, Purpose
+from jaxsdp._derivative.polish import Purpose
 from jaxsdp._derivative.verify import polished_and_verified
 from jaxsdp._engines.base import Budget, Goal, Job, Run, Shown
 from jaxsdp._linalg.blocks import select, select_once
@@ -148,7 +148,7 @@ class SolveStages(Stages):
         goes_on = run.active & Budget(None, spare).is_busy(run)
         abandoned = state.abandoned | (run.active & ~goes_on)
         # Where the finish has failed on a large block, a polish is worth its cost only as a rescue.
-        is_final = shown.is_exact | bool(self.task.finishing and sdp.cone.rank > CHEAP_RANK)
+        is_final = shown.is_exact | bool(self.task.finishing and self.task.has_large_block)
         is_rough = usable & ~(is_final & (found.error <= self.tol))
         review = Review(
             ended, found, sizes, f, is_ray, usable, misfit, is_rough, goes_on, abandoned
@@ -177,7 +177,7 @@ class SolveStages(Stages):
         if moves:
             point, refined = scales.restore(sdp.cone, polished.point), state.tried.has_refined
             rival, _ = judged(self.job.gauge, review.sizes, point, self.tol, refined)
-            allowed = jnp.maximum(found.error, self.tol * polished.converged)
+            allowed = jnp.maximum(found.error, self.task.aim * self.tol * polished.converged)
             rival = rival._replace(trusted=jnp.stack(trust))
             found = select_once(usable & (rival.error <= allowed), rival, found)
         unpolished = usable & moves & is_needed & ~polished.converged

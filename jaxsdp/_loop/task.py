@@ -72,6 +72,7 @@ class Task:
     returns_X: bool  # see `Purpose`
     has_flags: bool  # somebody will read whether there is a derivative
     workload: Workload
+    has_large_block: bool = False  # as the user gave it, so a polish costs several iterations
     aim: float = (
         1.0  # engines go on to this share of `tol`, where a way back will add to the errors
     )

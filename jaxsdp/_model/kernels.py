@@ -14,6 +14,7 @@ _STACKED_ORDER = 32  # sparse blocks above it are solved one by one, unless ther
 _MANY_BLOCKS = 6
 _STACKED_NUMBERS = 2**25
 _WASTED_NUMBERS = 2**20
+_FEW_GROUPS = 16  # times as many, where a reduction has padded its blocks to spare the compiler
 _VECTOR_DENSITY = 0.1
 
 
@@ -31,9 +32,14 @@ def is_small(structure: Structure) -> bool:
 
 
 def _sparse_kernels(
-    chosen: np.ndarray, n: int, m: int, row_counts: np.ndarray, entry_counts: np.ndarray
+    structure: Structure,
+    chosen: np.ndarray,
+    n: int,
+    row_counts: np.ndarray,
+    entry_counts: np.ndarray,
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Split sparse matrices of order n by the number of rows that they meet."""
+    m, wasted = structure.m, _WASTED_NUMBERS * (_FEW_GROUPS if structure.orders else 1)
     numbers = len(chosen) * n * n * row_counts[chosen].max()
     few = len(chosen) <= _MANY_BLOCKS or numbers > _STACKED_NUMBERS
     if len(chosen) == 1 or (n > _STACKED_ORDER and few):
@@ -53,7 +59,7 @@ def _sparse_kernels(
         else:
             kernel, cost = "stacked", counts[0] ** 2 * (1 + n * n / 30)
         heavy = np.count_nonzero(2 * counts >= counts[0])
-        taken = heavy if (len(chosen) - heavy) * cost > _WASTED_NUMBERS else len(chosen)
+        taken = heavy if (len(chosen) - heavy) * cost > wasted else len(chosen)
         yield kernel, np.sort(chosen[:taken])
         chosen = chosen[taken:]
 
@@ -72,7 +78,7 @@ def split_by_kernel(
     if is_dense or is_small(structure):
         return [("dense" if is_dense else "densified", chosen)]
     if cone == "semidefinite":
-        return list(_sparse_kernels(chosen, n, m, row_counts, entry_counts))
+        return list(_sparse_kernels(structure, chosen, n, row_counts, entry_counts))
     # Dense, a few long columns would fill the Schur matrix of many rows.
     full = entry_counts[chosen].sum() >= _VECTOR_DENSITY * m * n * len(chosen)
     full &= 4 * n * len(chosen) >= m

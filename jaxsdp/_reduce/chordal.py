@@ -83,9 +83,7 @@ class Chordal(Reduction):
         size = len(given.c)
         x, *partial = self._partial(found.x, size)
         for block, X in zip(self.blocks, partial, strict=True):
-            known = self.source[block.entries] - block.start
-            whole = block.tree.completed(X).ravel().at[known].set(X.ravel()[known])
-            x = x.at[block.start : block.start + X.size].set(whole)
+            x = x.at[block.start : block.start + X.size].set(block.tree.completed(X).ravel())
         return Answer(x, found.y[: len(given.b)], scattered(found.s, self.source, size))
 
     def _reads_fill(self, gradient: Answer, block: _Block) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,62 +32,49 @@ def _solved(M: Array, index: Array, order: int, sides: Array) -> Array:
     return jnp.linalg.solve(M + jnp.diag(1.0 * (index >= order)), sides)
 
 
+def _rank(X: Array, index: Array) -> Array:
+    return (jnp.linalg.eigvalsh(_read(X, index, index)) > _FLAT * X.diagonal().max()).sum()
+
+
 class Tree(NamedTuple):
     """The cliques that have a parent, parents first. The tables are padded with the order."""
 
     own: np.ndarray
     shared: np.ndarray
-    is_connected: bool
+    roots: np.ndarray
 
     @classmethod
     def of(cls, cliques: Sequence[Clique], order: int) -> Tree:
-        children = [x for x in cliques if x.shared]
-        own, shared = (
-            _table([getattr(x, name) for x in children], order) for name in cls._fields[:2]
-        )
-        return cls(own, shared, len(children) == len(cliques) - 1)
-
-    def _regression(self, X: Array, own: Array, shared: Array) -> tuple[Array, Array]:
-        """What a clique's own indices take from the shared ones, and what that explains."""
-        across = _read(X, shared, own)
-        shares = _solved(_read(X, shared, shared), shared, len(X), across).T
-        return shares, shares @ across
+        children, roots = ([x for x in cliques if bool(x.shared) == k] for k in (True, False))
+        lists = [x.own for x in children], [x.shared for x in children], [x.own for x in roots]
+        return cls(*(_table(own, order) for own in lists))
 
     def completed(self, X: Array) -> Array:
         """The completion with the largest determinant, which is the one on the central path.
 
-        X is zero outside the cliques, and definite on each.
+        X is zero outside the cliques, and definite on each. Every step starts from the entries
+        that are known, so that a nearly singular separator amplifies no earlier step's error.
         """
-        if not len(self.own):
-            return X
 
-        tables = self.own, self.shared
-        shares, explained = lax.map(lambda clique: self._regression(X, *clique), tables)
+        def extend(state: tuple[Array, Array], clique: Any) -> tuple[tuple[Array, Array], None]:
+            (whole, is_done), (own, shared) = state, clique
+            shares = _solved(_read(X, shared, shared), shared, len(X), _read(X, shared, own))
+            rows = shares.T @ whole.at[shared].get(mode="fill", fill_value=0)
+            rows = jnp.where(is_done.at[shared].set(False, mode="drop"), rows, 0)
+            whole = whole.at[own].add(rows, mode="drop").at[:, own].add(rows.T, mode="drop")
+            return (whole, is_done.at[own].set(True, mode="drop")), None
 
-        def spread(M: Array) -> Array:
-            def extend(M: Array, clique: tuple[Array, Array, Array]) -> tuple[Array, None]:
-                rows = M.at[clique[1]].get(mode="fill", fill_value=0)
-                return M.at[clique[0]].add(clique[2] @ rows, mode="drop"), None
-
-            return lax.scan(extend, M, (*tables, shares))[0]
-
-        # X = inv(L) D inv(L'), where D is block diagonal and L has the cliques' pattern.
-        own, shared = self.own[:, :, None], self.shared[:, None]
-        D = X.at[own, shared].set(0, mode="drop").at[shared, own].set(0, mode="drop")
-        D = D.at[own, self.own[:, None]].add(-explained, mode="drop")
-        whole = spread(spread(D).T)
-        return (whole + whole.T) / 2
+        start = X, np.isin(np.arange(len(X)), self.roots)
+        return lax.scan(extend, start, (self.own, self.shared))[0][0] if len(self.own) else X
 
     def is_unique(self, X: Array) -> Array:
-        """Whether the completion is: it is if each clique has its separator's rank."""
-
-        def is_flat(clique: tuple[Array, Array]) -> Array:
-            corner = _read(X, clique[0], clique[0])
-            return jnp.abs(corner - self._regression(X, *clique)[1]).max() <= _FLAT * corner.max()
-
-        if not (self.is_connected and len(self.own)):
-            return jnp.array(False)
-        return lax.map(is_flat, (self.own, self.shared)).all()
+        """Whether the completion is: its rank lies between the largest clique's and this one's."""
+        tables = self.roots, np.hstack([self.own, self.shared]), self.shared
+        roots, children, shared = (
+            lax.map(lambda index: _rank(X, index), own) if len(own) else jnp.zeros(0, int)
+            for own in tables
+        )
+        return roots.sum() + (children - shared).sum() == jnp.append(roots, children).max()
 
     def separated(self, S: Array) -> tuple[Array, Array]:
         """S less what each clique takes on its separator, by block elimination; and those parts."""

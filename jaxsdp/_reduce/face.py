@@ -18,7 +18,7 @@ from jaxsdp._reduce.base import Reduction, Step
 from jaxsdp._reduce.congruence import Congruence, congruence, gathered, shrinking
 from jaxsdp._reduce.implied import Implied, implied_in
 from jaxsdp._reduce.linear import ROUNDING, Linear, product, selection, vanishes
-from jaxsdp._reduce.multipliers import Recovery, allowance
+from jaxsdp._reduce.multipliers import Limits, Recovery
 from jaxsdp._reduce.program import Answer, Data, Program
 
 _MOST_FILL = 2 * 10**7
@@ -45,16 +45,17 @@ class Face(Reduction):
     def solution(self, given: Data, found: Answer, tol: Any) -> Answer:
         own, y = self.congruence, self.implied.solution(given, found, tol).y
         is_moved = np.isin(np.arange(own.size), np.append(own.outer, self.zeros))
-        s = given.c - self.A.T @ y
+        x, s = own.lifted(found.x), given.c - self.A.T @ y
         s -= own.padded(own.restricted(s) - found.s)  # the residual stays what it was
         # These multipliers are not unique, so they have no derivative.
-        dy = self._change(*jax.lax.stop_gradient((s, allowance(given.c, tol))))
+        limits = Limits.at(given, x, self.A, self.certificate, tol)
+        dy = self._change(*jax.lax.stop_gradient((s, limits)))
         s = jnp.where(is_moved, s - self.A.T @ dy, own.padded(found.s))
-        return Answer(own.lifted(found.x), y + dy, s)
+        return Answer(x, y + dy, s)
 
-    def _change(self, s: Any, least: Any) -> Any:
+    def _change(self, s: Any, limits: Limits) -> Any:
         own = self.congruence
-        shares, multiple = self.recovery(gathered(s, own.outer), own.V, least)
+        shares, multiple = self.recovery(gathered(s, own.outer), own.V, limits)
         dy = self.implied.combinations @ shares
         if len(self.zeros):
             needed = ((self.A.T @ dy - s)[self.zeros] / self.slopes).max()
@@ -67,6 +68,7 @@ class Face(Reduction):
 
 def on_face(p: Program, w: np.ndarray) -> Step | None:
     """None unless w is a certificate up to rounding."""
+    w = np.where(np.abs(w) > ROUNDING * np.abs(w).max(), w, 0)
     _, at, values, _ = Linear.of(product(scipy.sparse.csr_array(w[None]), p.A))
     (block, i, j), spaces, roots = p.places(at), {}, []
     is_number = p.orders[block] == 0
@@ -92,6 +94,7 @@ def on_face(p: Program, w: np.ndarray) -> Step | None:
     A = scipy.sparse.hstack([p.A, scipy.sparse.csr_array((len(p.b), 1))]).tocsr()
     moves = implied.combinations.matrix().T @ A[:, own.outer.ravel()]
     recovery = Recovery.of(own.V, scipy.linalg.block_diag(np.zeros((0, 0)), *roots), moves)
+    w = implied.combinations @ w[implied.dropped]  # the same, but it vanishes on the face exactly
     face = Face(own, implied, recovery, Linear.of(p.A), w, zeros, slopes)
     program = p.posed(blocks, restricted.A[implied.kept], implied.posed(restricted.data))
     return Step(face, program, f"A face {shrinking(p, spaces, len(zeros))}.")

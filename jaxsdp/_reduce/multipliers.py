@@ -17,10 +17,28 @@ import scipy.linalg
 import scipy.sparse
 from jax import Array
 
+from jaxsdp._reduce.linear import Linear
+from jaxsdp._reduce.program import Data
+
 _MOST_NUMBERS = 4 * 10**6  # of a least-squares problem
-_RANK = 1e-10
-_SHIFTS = np.geomspace(1e-15, 1e-3, 37)  # that S11 may get, relative to the data
+_RANK, _FLAT = 1e-10, 1e-13
+_SHIFTS = np.geomspace(1e-15, 1e-3, 145)  # that S11 may get, relative to the data
+_ROUNDING = float(np.finfo(float).eps) / 5  # of a number, on average
 _SHARE = 0.2  # of the tolerance, for one face
+
+
+class Limits(NamedTuple):
+    """Errors of S, in the units of the cost."""
+
+    allowed: Array
+    rounding: Array  # that each multiple of the certificate adds, to S or to the gap
+
+    @classmethod
+    def at(cls, given: Data, x: Array, A: Linear, w: Array, tol: Any) -> Limits:
+        size, terms = 1 + jnp.abs(given.c).max(), _ROUNDING * (abs(A).T @ abs(w))
+        gap = jnp.maximum(abs(x @ (A.T @ w)), abs(given.b @ w)) + jnp.linalg.norm(x * terms)
+        gap *= size / (1 + 2 * abs(given.c @ x + given.constant))
+        return cls(_SHARE * tol * size, jnp.maximum(jnp.linalg.norm(terms), gap))
 
 
 class Recovery(NamedTuple):
@@ -48,11 +66,8 @@ class Recovery(NamedTuple):
         across = (turning.T @ across).reshape(turns.sum(), V.shape[1], r)
         return cls(R, turning, across, corner, levelling)
 
-    def __call__(self, S: Array, V: Any, least: Array) -> tuple[Array, Array]:
-        """The shares of the combinations, and the multiple of the certificate.
-
-        S may be left with eigenvalues down to -`least`.
-        """
+    def __call__(self, S: Array, V: Any, limits: Limits) -> tuple[Array, Array]:
+        """The shares of the combinations, and the multiple of the certificate."""
         shares, r = jnp.zeros(len(self.turning)), self.R.shape[1]
         size = jnp.abs(S).max(initial=0) + jnp.finfo(S.dtype).tiny ** 0.25
         corner = self.R.T @ S @ self.R
@@ -60,13 +75,13 @@ class Recovery(NamedTuple):
             values, Q = jnp.linalg.eigh(V.T @ S @ V)
             values, across = values - jnp.minimum(values[0], 0), Q.T @ V.T @ S @ self.R
             if len(self.across):
-                weights = ((values + _RANK**1.25 * (values[-1] + least) + 1e-75) ** -0.5)[:, None]
+                weights = ((values + _FLAT * size) ** -0.5)[:, None]
                 moves = Q.T @ self.across
                 basis, upper = jnp.linalg.qr((weights * moves).reshape(len(moves), -1).T)
                 step = jnp.linalg.solve(upper, basis.T @ (weights * across).ravel())
                 across, shares = across - jnp.tensordot(step, moves, 1), self.turning @ step
                 corner -= (shares @ self.corner).reshape(r, r)
-            shift = _shift(values, (across**2).sum(1), size * _SHIFTS, least, self.R)
+            shift = _shift(values, (across**2).sum(1), size * _SHIFTS, limits)
             corner -= across.T @ (across / (values + shift)[:, None])
         if self.levelling.shape[1]:
             step = self.levelling @ corner.ravel()
@@ -74,17 +89,13 @@ class Recovery(NamedTuple):
         return shares, jnp.linalg.norm(corner)
 
 
-def _shift(values: Array, squares: Array, shifts: Array, least: Array, R: Any) -> Array:
+def _shift(values: Array, squares: Array, shifts: Array, limits: Limits) -> Array:
     """How far S11 is raised, which is how far S ends outside its cone.
 
     An earlier face takes what the shift adds to S22 for an error, so the two are balanced. But the
-    shift passes `least` only where the rounding of a larger S22 would be worse.
+    shift passes what is allowed only where the rounding of a larger S22 would be worse.
     """
     added = (squares / (values + shifts[:, None])).sum(1)
     balanced = shifts[jnp.argmin(shifts + added - added[-1])]
-    rounding = jnp.finfo(values.dtype).eps * len(R) * added
-    return jnp.minimum(balanced, jnp.maximum(least, shifts[jnp.argmin(shifts + rounding)]))
-
-
-def allowance(c: Array, tol: Any) -> Array:
-    return _SHARE * tol * (1 + jnp.abs(c).max())
+    least_error = shifts[jnp.argmin(jnp.maximum(shifts, limits.rounding * added))]
+    return jnp.minimum(balanced, jnp.maximum(limits.allowed, least_error))

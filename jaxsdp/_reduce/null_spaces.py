@@ -13,6 +13,7 @@ from jaxsdp._reduce.linear import peaks, selection
 _CLEAR = 1e-9  # a pivot, where the diagonal is one
 _NOISE = 1e-11
 _MOST_UNKNOWNS = 3000  # of a dense factorisation
+_MOST_NUMBERS = 10**8
 _MOST_ROUNDS = 50
 _DENSE_SHARE = 0.05
 
@@ -28,12 +29,19 @@ class NullSpace(NamedTuple):
         return np.delete(np.arange(self.basis.shape[0]), self.free)
 
 
-def _by_cholesky(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pivots of a matrix with a unit diagonal, the other indices, and the pivots' shares."""
-    U, order, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=_CLEAR)
-    shares = scipy.linalg.solve_triangular(U[:rank, :rank], -U[:rank, rank:], check_finite=False)
+def _by_cholesky(gram: np.ndarray, unit: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pivots of a matrix with a unit diagonal, the other indices, and the pivots' shares.
+
+    If it is the Gram matrix of `unit`, a second pass wins back the digits that squaring lost.
+    """
+    U, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=_CLEAR)
+    (pivots, dependent), R = np.split(order - 1, [rank]), U[:rank, :rank]
+    shares = scipy.linalg.solve_triangular(R, -U[:rank, rank:], check_finite=False)
+    if unit is not None and shares.size:
+        left = unit[:, pivots] @ shares + unit[:, dependent]
+        shares -= scipy.linalg.cho_solve((R, False), unit[:, pivots].T @ left, check_finite=False)
     shares[np.abs(shares) < _NOISE] = 0
-    return order[:rank] - 1, order[rank:] - 1, shares
+    return pivots, dependent, shares
 
 
 def _assembled(
@@ -82,7 +90,7 @@ def of_equations(E: Any) -> NullSpace | None:
     (row, column), n = (E := scipy.sparse.coo_array(E)).coords, E.shape[1]
     left, norms = undecided(row, column), 1.0 * (np.bincount(column, minlength=n) > 0)
     (rows, i), (open_, j) = (np.unique(x[left], return_inverse=True) for x in (row, column))
-    if len(open_) > _MOST_UNKNOWNS:
+    if len(open_) > _MOST_UNKNOWNS or len(rows) * len(open_) > _MOST_NUMBERS:
         return None
     if not len(open_):
         return _assembled(norms, open_, open_, np.zeros((0, 0)))
@@ -91,11 +99,8 @@ def of_equations(E: Any) -> NullSpace | None:
     unit = scipy.sparse.csr_array((values / norms[open_][j], (i, j)))
     unit = unit.toarray() if unit.nnz > _DENSE_SHARE * len(rows) * len(open_) else unit
     gram = unit.T @ unit
-    pivots, dependent, shares = _by_cholesky(
-        gram if isinstance(gram, np.ndarray) else gram.toarray()
-    )
-    found = _assembled(norms, open_[pivots], open_[dependent], shares)
-    vectors = found.basis[open_].multiply(norms[open_][:, None])[:, np.isin(found.free, open_)]
-    if len(dependent) and abs(unit @ (vectors / norms[np.sort(open_[dependent])])).max() > _NOISE:
+    gram = gram if isinstance(gram, np.ndarray) else gram.toarray()
+    pivots, dependent, shares = _by_cholesky(gram, unit)
+    if np.abs(unit[:, pivots] @ shares + unit[:, dependent]).max(initial=0) > _NOISE:
         return None
-    return found
+    return _assembled(norms, open_[pivots], open_[dependent], shares)

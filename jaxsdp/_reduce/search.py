@@ -26,6 +26,7 @@ from jaxsdp._reduce.swap import swapped, triangle
 
 _GAIN = 2  # the estimates are rough, and a reduced problem is often more degenerate
 _OVERHEAD = 2e5  # nanoseconds an iteration, for the maps and their compilation
+_BRIEF = 2e6
 _FEW_UNKNOWNS = 60
 _FEWER = 0.7  # of the unknowns, before a side is looked at
 _MOST_COORDINATES = 4 * 10**6  # of a problem whose other side is written down
@@ -130,5 +131,12 @@ def cheapest(base: Path, given: Structure, freedom: Freedom, is_thorough: bool =
     return best
 
 
-def searched(p: Program, given: Structure, freedom: Freedom, is_thorough: bool = False) -> Path:
-    return cheapest(with_faces(Path(p), freedom, is_thorough), given, freedom, is_thorough)
+def searched(p: Program, given: Structure, freedom: Freedom, is_lone: bool) -> Path:
+    """A problem that is solved just once may take less time than the tests for a face would.
+
+    It then gets the one for single rows. The others are left for when it ends undecided.
+    """
+    base, is_brief = Path(p), is_lone and work.least_time(p) < _BRIEF
+    if not is_brief or ((p.b == 0).any() and certificates.semidefinite_rows(p).any()):
+        base = with_faces(base, freedom)
+    return cheapest(base, given, freedom)

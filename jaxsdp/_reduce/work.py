@@ -14,7 +14,7 @@ from jaxsdp._model.structure import Structure
 from jaxsdp._reduce.program import Program
 from jaxsdp._runtime.compiler import compiling
 
-_GROUP_TIME = 3e5  # each order is more code to compile, which counts as this much an iteration
+_GROUP_TIME = 1e7  # each order takes seconds to compile, which count as this much an iteration
 _PADDED_ORDER = 64
 _ENTRY_TIME = 20.0
 
@@ -25,7 +25,7 @@ def block_time(n: Any) -> Any:
 
 
 def padded_orders(orders: np.ndarray) -> tuple[tuple[int, ...], float]:
-    """The few orders that small matrices are best padded to, and the time of all matrices."""
+    """The few orders that small matrices are best padded to, and the time of all the matrices."""
     sizes, counts = np.unique(orders[orders > 1], return_counts=True)
     best: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
     for last, n in enumerate(sizes.tolist()):
@@ -35,7 +35,7 @@ def padded_orders(orders: np.ndarray) -> tuple[tuple[int, ...], float]:
         best.append((time + _GROUP_TIME, (*best[first][1], n)))
     time, chosen = best[-1]
     small = tuple(itertools.takewhile(lambda n: n <= _PADDED_ORDER, chosen))
-    return small, float(time - _GROUP_TIME * bool(chosen))
+    return small, float(time - _GROUP_TIME * len(chosen))
 
 
 def least_time(p: Program) -> float:

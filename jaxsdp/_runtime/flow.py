@@ -24,6 +24,11 @@ class Stages:
     work: ClassVar[Mapping[str, int]] = {}  # of each method, in iterations, if more than one
     varying: ClassVar[tuple[str, ...]] = ()  # the methods whose arguments have types of their own
 
+    @classmethod
+    def seconds(cls, name: str, static: Any, iteration_time: float) -> float:
+        """Roughly, in that method."""
+        return cls.work.get(name, 1) * iteration_time
+
     def given(self, *found: Any) -> Self:
         """Pass on what a stage has found. In one program the object knows that already."""
         return self

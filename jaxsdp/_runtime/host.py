@@ -67,7 +67,7 @@ class _Compiled:
             return getattr(kind(static, *given), name)(*own, **flags)
 
         flow = self._flow
-        is_quick = flow.is_quick(kind.work.get(name, 1))
+        is_quick = flow.is_quick(kind.seconds(name, static, flow.workload.iteration_time))
         key = "-".join([name, *filter(flags.get, flags), *["quick"] * is_quick])
         if name in kind.varying:
             leaves, tree = jax.tree.flatten(own)
@@ -89,9 +89,9 @@ class HostFlow(Flow):
     families: dict[Any, Family] = dataclasses.field(default_factory=dict)
     is_traced = False
 
-    def is_quick(self, iterations: int) -> bool:
+    def is_quick(self, seconds: float) -> bool:
         """Whether a stage does without XLA's optimiser, which doubles the time to compile."""
-        is_brief = iterations * self.workload.iteration_time < _BRIEF or compiles_in_haste()
+        is_brief = seconds < _BRIEF or compiles_in_haste()
         return self.width == 1 and is_brief and not always_optimises()
 
     def recipe(self, stage: Callable[..., Any], shapes: Any, is_quick: bool) -> Recipe:

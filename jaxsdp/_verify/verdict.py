@@ -17,6 +17,9 @@ from jaxsdp._verify.errors import data_sizes, dimacs_weights, residual_errors
 from jaxsdp._verify.review import Candidate, Ray
 
 
+_FORGIVEN = 0.1  # of the tolerance
+
+
 def _first(*cases: tuple[Status, Any], otherwise: Any) -> Array:
     for status, lanes in reversed(cases):
         otherwise = jnp.where(lanes, jnp.int32(status), otherwise)
@@ -48,12 +51,19 @@ class Record(NamedTuple):
 
 
 def audited(
-    user: Sdp, point: Point, status: Array, errors: Array, tol: Array, idle: Any = None
+    user: Sdp,
+    point: Point,
+    status: Array,
+    errors: Array,
+    tol: Array,
+    idle: Any = None,
+    is_factored: bool = True,
 ) -> tuple[Array, Array]:
     """The status that `point` deserves, which is no better than the given one; and its six errors.
 
     `errors` are its `relative_errors`. Undoing the scaling has rounded it once more, which shows
-    where a solution is far larger than the data, so the residuals are measured again.
+    where a solution is far larger than the data, so the residuals are measured again. A point
+    that `is_factored` has been inside the cones, so it is forgiven all its rounding there.
     """
     r, solved, (b_size, cost_size, doubling) = (
         user.residuals(point),
@@ -63,7 +73,8 @@ def audited(
     r = r if idle is None else r._replace(dual=r.dual - r.dual * idle)
     measured = residual_errors(r, dimacs_weights(user, unit_scales(user)))
     (primal, dual), gaps = jnp.where(solved, measured, errors[:2]), errors[2:]
-    outside, sizes = distances(user.cone, point.X, point.S * doubling)
+    most = None if is_factored else _FORGIVEN * tol * (1 + jnp.stack([b_size, cost_size]))
+    outside, sizes = distances(user.cone, point.X, point.S * doubling, most)
     six = jnp.stack([primal, outside[0] / (1 + b_size), dual, outside[1] / (1 + cost_size), *gaps])
     error, is_inside = worst(six), outside <= rays.error_limits(tol)[0] * sizes
     is_certificate = jnp.where(status == Status.PRIMAL_INFEASIBLE, is_inside[1], is_inside[0])
