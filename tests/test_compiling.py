@@ -137,7 +137,7 @@ def test_a_stage_is_optimised_by_its_work_and_never_compiled_again(monkeypatch, 
 
     def quick(seconds, width=1):
         flow = host.HostFlow(Workload(1, seconds, 1, False, True), width, notice.Notice())
-        return [flow.is_quick(iterations) for iterations in (1, 15)]
+        return [flow.is_quick(iterations * seconds) for iterations in (1, 15)]
 
     monkeypatch.setattr(host, "compiles_in_haste", lambda: False)
     assert quick(1e-4) == [True, True] and quick(5e-3) == [True, False]

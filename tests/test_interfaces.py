@@ -12,14 +12,18 @@ from helpers import assert_proves, assert_solves, internals, unit_trace
 
 from benchmarks.problems import symmetric
 from jaxsdp import Problem, Status, solve
+from jaxsdp._api import presolve
 from jaxsdp._api.plan import plan_as_given
-from jaxsdp._api.run import run
+from jaxsdp._api.run import plan
 from jaxsdp._engines.base import Engine, Shown
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.factor import Factor
 from jaxsdp._loop.stages import SolveStages
 from jaxsdp._model.sdp import Point
-from jaxsdp._reduce.base import Reduction, Variables
+from jaxsdp._reduce import search
+from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.program import Answer
+from jaxsdp._runtime.primitive import call
 from jaxsdp._verify.review import judged
 from jaxsdp._verify.sizes import Sizes
 from jaxsdp._verify.verdict import audited
@@ -128,41 +132,57 @@ def test_the_verifier_reads_a_factor_through_products(rng, monkeypatch):
     np.testing.assert_allclose(errors, dense[1], rtol=1e-12)
 
 
-class Congruence(Reduction):
+class Rescaling(Reduction):
     """X = T Z T', for one block. An `error` in the way back leaves the cone, and keeps the rows."""
 
-    T, error = np.array([[2.0, 1, 0], [0, 1, 0], [0, 1, 3]]), 0.0
+    T: np.ndarray
+    error: np.ndarray
 
-    def __init__(self, given):
-        (C,), (A,) = given.C, given.A
-        self.problem = Problem([self.T.T @ C @ self.T], [self.T.T @ A @ self.T], given.b)
+    def _moved(self, flat, T):
+        return (T @ flat.reshape(3, 3) @ T.T).ravel()
 
-    @classmethod
-    def of(cls, given):
-        return cls(given) if [C.shape for C in given.C] == [(3, 3)] else None
+    def posed(self, given):
+        return given._replace(c=self._moved(given.c, self.T.T))
 
-    def _moved(self, point, T):
-        inverse = np.linalg.inv(T)
-        return point._replace(X=[T @ point.X[0] @ T.T], S=[inverse.T @ point.S[0] @ inverse])
+    def start(self, given, point):
+        x = self._moved(point.x, jnp.linalg.inv(self.T))
+        return Answer(x, point.y, self._moved(point.s, self.T.T))
 
-    def start(self, given):
-        return self._moved(given, np.linalg.inv(self.T))
-
-    def solution(self, reduced):
-        (X,), *rest = self._moved(reduced, self.T)
-        return Variables([X + self.error * np.diag([0, 1, -1])], *rest)
+    def solution(self, given, found, tol):
+        s = self._moved(found.s, jnp.linalg.inv(self.T).T)
+        return Answer(self._moved(found.x, self.T) + self.error, found.y, s)
 
 
-def test_a_reduction_gets_statuses_batches_derivatives_and_warm_starts(rng):
-    C, solver = costs(rng, 4), functools.partial(run, method="mehrotra", reductions=[Congruence])
-    cold = assert_statuses_batches_and_derivatives(solver, C)
-    warm = solver(unit_trace(C[0]), initial=cold)
+@pytest.fixture
+def rescale(monkeypatch):
+    def use(error):
+        T = np.array([[2.0, 1, 0], [0, 1, 0], [0, 1, 3]])
+        reduction = Rescaling(T, error * np.diag([0.0, 1, -1]).ravel())
+
+        def searched(p, *_):
+            posed = p.posed(p.blocks, p.A @ np.kron(T, T), reduction.posed(p.data))
+            return search.Path(p).then(Step(reduction, posed, "Rescaled."))
+
+        monkeypatch.setattr(search, "searched", searched)
+        monkeypatch.setattr(presolve, "remembered", lambda _, compute: compute())
+
+    return use
+
+
+def test_a_reduction_gets_statuses_batches_derivatives_and_warm_starts(rng, rescale, capsys):
+    rescale(0)
+    C = costs(rng, 4)
+    cold = assert_statuses_batches_and_derivatives(solve, C)
+    warm = solve(unit_trace(C[0]), initial=cold, verbose=True)
     assert_solves(unit_trace(C[0]), warm, -1)
-    assert warm.iterations <= 1 < cold.iterations
+    assert warm.iterations <= 1 < cold.iterations and "Rescaled." in capsys.readouterr().out
 
 
-def test_a_reduction_that_leaves_the_cone_is_not_optimal(monkeypatch):
-    monkeypatch.setattr(Congruence, "error", 0.1)
-    s = run(unit_trace(np.diag([0.0, 1, 1])), "mehrotra", reductions=[Congruence])
+def test_a_reduction_that_leaves_the_cone_is_not_optimal(rescale):
+    rescale(0.1)
+    planned = plan(unit_trace(np.diag([0.0, 1, 1])), "mehrotra")
+    s = planned.solution(call(planned.function, *planned.operands))[0]
     assert s.status == Status.STALLED and s.errors[1] == pytest.approx(0.05, rel=0.01)
     assert np.abs(np.delete(s.errors, 1)).max() <= 1e-7
+    # A lone solve then goes on without it.
+    assert_solves(problem := unit_trace(np.diag([0.0, 1, 1])), solve(problem), 0)

@@ -7,7 +7,8 @@ import pytest
 from helpers import diagonal_rows, internals
 
 from jaxsdp import Problem, solve
-from jaxsdp._linalg import lanes
+from jaxsdp._linalg import dense, lanes
+from jaxsdp._linalg.boundary import step_to_boundary
 from jaxsdp._linalg.parts import summed
 from jaxsdp._operators.listed import ListedRows
 from jaxsdp._operators.sparse import Entries
@@ -79,3 +80,15 @@ def test_concrete_sparse_rows_with_a_gradient(rng):
     gradient, X = jax.jit(jax.vmap(jax.grad(value, has_aux=True)))(v)
     np.testing.assert_allclose(X, np.sign(v[:, None] * v[:, :, None]), atol=1e-10)
     np.testing.assert_allclose(gradient, -2 * np.abs(v).sum(1)[:, None] * np.sign(v), atol=1e-9)
+
+
+@internals()
+def test_a_step_along_few_distinct_eigenvalues_is_not_cut_short(rng):
+    """Lanczos then breaks down. Only optimised code rounds the leftover vector in two ways."""
+    n, sizes = 7, rng.uniform(1, 2, 600)
+    X = np.broadcast_to(np.eye(n)[..., None], (n, n, 600))
+    D = -sizes * X * (1 + (np.arange(n) < 2))[:, None]
+    with lowering_for("cpu", False):
+        lowered = jax.jit(lambda X, D: step_to_boundary(dense.cholesky(X), D, True)).lower(X, D)
+    found = lowered.compile({"xla_backend_optimization_level": 3})(X, D)
+    np.testing.assert_allclose(found, 0.5 / sizes, rtol=1e-3)

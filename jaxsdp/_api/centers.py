@@ -106,8 +106,8 @@ def weighted_center(problem: Problem, W: Any, *, initial: Any = None) -> Center:
         failed = (start.status == Status.OPTIMAL) & ~converged
         status = jnp.where(failed, Status.STALLED, start.status)
     found = Center(p.tree.unflatten(X), y[: len(p.b)], p.tree.unflatten(S), u, status)
-    is_placed = planned.device is not None and concrete(status) is not None
-    return jax.device_put(found, planned.device) if is_placed else found
+    is_placed = planned.request.device is not None and concrete(status) is not None
+    return jax.device_put(found, planned.request.device) if is_placed else found
 
 
 def target_map(X: Any, S: Any) -> Any:

@@ -83,7 +83,7 @@ def _is_allowed(asked: Request) -> bool:
     task, p = asked.task, asked.problem
     is_default = [type(getattr(x, "method", None)) for x in task.engines] == [Mehrotra]
     is_plain = asked.operands.inputs.mu is None and p.quadratic is None and task.dtype == np.float64
-    has_bounds = isinstance(p.h, np.ndarray) and np.isfinite(p.h).all()
+    has_bounds = isinstance(p.h, np.ndarray) and bool(np.isfinite(p.h).all())
     has_matrix = any(x.is_matrix and x.order > 1 for x in task.structure.blocks)
     return is_default and is_plain and has_bounds and has_matrix and not asked.origin.shares_program
 
@@ -131,9 +131,8 @@ def outcome_of(path: Path, subject: Subject, given: Structure) -> Outcome | None
         data = reduction.posed(data)
     reports = tuple(step.report for step in path.steps)
     structure = search.structure_after(path, given)
-    return Outcome(
-        *Chain.of(reductions, p.entries, p.size, kept), structure, reports, data.constant
-    )
+    chain, numbers = Chain.of(reductions, p.entries, p.size, kept)
+    return Outcome(chain, numbers, structure, reports, data.constant)
 
 
 def _is_known(asked: Request) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,55 +28,74 @@ _ANSWER, _INFO = len(PrimalDual._fields), len(SolveInfo._fields)
 _ITERATIONS = _ANSWER + SolveInfo._fields.index("iterations")
 _AFFORDABLE = 2e9  # nanoseconds an iteration, to gain the last digits
 _MOST_FACES = 3
-_DRIFT = 1e3
+_DRIFT = 1e3  # times the data, from which a side may be running off along a certificate
+_CLOSE = 10  # tolerances
+_UNDECIDED = Status.INACCURATE, Status.STALLED
 
 
-class _Record:
-    """The best results so far. All solves count in the iterations and the history."""
+class _Attempt(NamedTuple):
+    results: list[Any]
+    is_on_face: bool
 
-    def __init__(self, asked: Request, results: Sequence[np.ndarray], is_exact: bool) -> None:
-        self.asked, self.results, self.is_exact = asked, list(results), is_exact
+    @classmethod
+    def of(cls, plan: Plan, results: Sequence[Any]) -> _Attempt:
+        is_on_face = isinstance(plan.function, Reduced) and plan.function.chain.loses_multipliers
+        return cls(list(jax.device_get(results)), is_on_face)
+
+    @property
+    def answer(self) -> PrimalDual:
+        return PrimalDual(*(x[0] for x in self.results[:_ANSWER]))
 
     @property
     def info(self) -> SolveInfo:
-        return _info(self.results)
+        return SolveInfo(*(x[0] for x in self.results[_ANSWER : _ANSWER + _INFO]))
+
+    def has_exact_value(self, tol: float) -> bool:
+        """Without an interior, small errors say little of the value. On a face they do."""
+        primal, dual, gap = np.abs(self.info.errors).reshape(3, 2).max(1)
+        is_close = min(primal, dual) <= tol and min(gap, abs(self.info.errors[4])) <= _CLOSE * tol
+        return bool(self.is_on_face and is_solved(self.info.status) and is_close)
+
+    def beats(self, old: _Attempt, tol: float) -> bool:
+        miss = abs(self.answer.value - old.answer.value) / (1 + abs(old.answer.value))
+        if old.has_exact_value(tol) and not miss <= _CLOSE * tol:
+            return False
+
+        def rank(x: _Attempt) -> tuple[Any, ...]:
+            status, error = x.info.status, np.nan_to_num(np.abs(x.info.errors).max(), nan=np.inf)
+            is_decided = status == Status.OPTIMAL or is_ray(status)
+            return is_decided, is_solved(status), x.has_exact_value(tol), -error
+
+        return rank(self) > rank(old)
+
+
+class _Record:
+    """The best attempt so far. All of them count in its iterations and its history."""
+
+    def __init__(self, asked: Request, first: _Attempt) -> None:
+        self.asked, self.best, self.tol = asked, first, float(asked.operands.tol.known())
 
     @property
-    def budget(self) -> int:
-        return int(self.asked.operands.max_iter.plain - self.info.iterations)
+    def _budget(self) -> int:
+        return int(self.asked.operands.max_iter.plain - self.best.info.iterations)
 
     @property
     def is_open(self) -> bool:
-        return self.info.status in (Status.INACCURATE, Status.STALLED) and self.budget > 0
+        return self.best.info.status in _UNDECIDED and self._budget > 0
 
     def request(self) -> Request:
-        operands = self.asked.operands._replace(max_iter=Operand(np.array(self.budget, np.int32)))
-        return self.asked._replace(operands=operands)
+        task, operands, *_ = self.asked
+        table = task.table and dataclasses.replace(task.table, heading=("Solving again.",))
+        operands = operands._replace(max_iter=Operand(np.array(self._budget, np.int32)))
+        return self.asked._replace(task=dataclasses.replace(task, table=table), operands=operands)
 
     def solve(self, plan: Plan) -> None:
-        found = jax.device_get(call(plan.function, *plan.operands))
-        old, new, is_exact = self.info, _info(found), _is_on_face(plan)
-        errors = [np.nan_to_num(np.abs(x.errors).max(), nan=np.inf) for x in (old, new)]
-        # Without an interior, small errors say little of the value, which a face gives exactly.
-        ranks = [
-            (x.status == Status.OPTIMAL or is_ray(x.status), is_solved(x.status), exact, -error)
-            for x, exact, error in zip((old, new), (self.is_exact, is_exact), errors, strict=True)
-        ]
-        ranks = [(*x[:2], x[1] and x[2], x[3]) for x in ranks]
-        histories = list(zip(self.results, found, strict=True))[_ANSWER + _INFO :]
-        history = [np.hstack([x[:, : old.iterations], y])[:, : y.shape[1]] for x, y in histories]
-        if ranks[1] > ranks[0]:
-            self.results, self.is_exact = list(found), is_exact
-        self.results[_ANSWER + _INFO :] = history
-        self.results[_ITERATIONS] = np.int32([old.iterations + new.iterations])
-
-
-def _info(results: Sequence[np.ndarray]) -> SolveInfo:
-    return SolveInfo(*(x[0] for x in results[_ANSWER : _ANSWER + _INFO]))
-
-
-def _is_on_face(plan: Plan) -> bool:
-    return isinstance(plan.function, Reduced) and plan.function.chain.loses_multipliers
+        old, new = self.best, _Attempt.of(plan, call(plan.function, *plan.operands))
+        count, rest = old.info.iterations, slice(_ANSWER + _INFO, None)
+        histories = zip(old.results[rest], new.results[rest], strict=True)
+        self.best = new if new.beats(old, self.tol) else old
+        self.best.results[rest] = [np.hstack([x[:, :count], y])[:, : x.size] for x, y in histories]
+        self.best.results[_ITERATIONS] = count + new.results[_ITERATIONS]
 
 
 def _most_interior(asked: Request, p: Program) -> Answer | None:
@@ -90,10 +109,8 @@ def _most_interior(asked: Request, p: Program) -> Answer | None:
     B = values[is_free] if p.free else np.zeros((m, 0))
     b = np.append(p.b, np.zeros(m - len(p.b)))
     arrays = p.c[:size], np.zeros((m, 0)), values[~is_free], b, p.c[size:], B
-    alpha = asked.operands.inputs.alpha
-    inputs = Inputs(
-        *(Operand.exact(x, wide=True) for x in arrays), None, None, None, (), None, alpha
-    )
+    data = {k: Operand.exact(x, wide=True) for k, x in zip(Inputs._fields, arrays, strict=False)}
+    inputs = asked.operands.inputs._replace(**data, P=None)
     operands = Operands(inputs, *asked.operands[1:3], None, None, None, None)
     task = dataclasses.replace(
         asked.task,
@@ -107,14 +124,14 @@ def _most_interior(asked: Request, p: Program) -> Answer | None:
     )
     plan = asked.plan(Solve(fitted(task, structure, operands)), operands)
     with jax.enable_x64(True):
-        found = jax.device_get(call(plan.function, *plan.operands))
-    X, y, S, u = (x[0] for x in found[:4])
-    return Answer(np.append(X, u), y[: len(p.b)], S) if is_solved(_info(found).status) else None
+        found = _Attempt.of(plan, call(plan.function, *plan.operands))
+    X, y, S, u, *_ = found.answer
+    return Answer(np.append(X, u), y[: len(p.b)], S) if is_solved(found.info.status) else None
 
 
 def _faces(record: _Record, subject: Subject, path: Path) -> Iterator[Path]:
     """Those that the solver's own iterates show."""
-    (X, y, S, u), given = (x[0] for x in record.results[:4]), subject.program
+    (X, _, S, u, *_), given = record.best.answer, subject.program
     drifts = [
         np.abs(x).max() / (1 + np.abs(data).max())
         for x, data in ((S, given.c), (abs(given.A) @ np.abs(np.append(X, u)), given.b))
@@ -150,7 +167,7 @@ def _other_plans(record: _Record, first: Plan) -> Iterator[Plan]:
     yield from plans(base := search.with_faces(Path(p), freedom, is_thorough=True))
     if shortage(memory_needs(record.asked, given)):
         return
-    if is_solved(record.info.status) and work.iteration_time(p, given) > _AFFORDABLE:
+    if is_solved(record.best.info.status) and work.iteration_time(p, given) > _AFFORDABLE:
         return
     if isinstance(first.function, Reduced):
         yield as_given(record.request())
@@ -162,18 +179,17 @@ def _other_plans(record: _Record, first: Plan) -> Iterator[Plan]:
 def rescued(first: Plan, results: list[Any]) -> list[Any]:
     """By more thorough tests for a face, then without reductions, then on a face from iterates."""
     status = concrete(results[_ANSWER])
-    if (
-        not first.may_reduce
-        or status is None
-        or status[0] not in (Status.INACCURATE, Status.STALLED)
-    ):
+    if not first.may_reduce or status is None or status[0] not in _UNDECIDED:
         return results
-    if any(concrete(x) is None for x in first.operands):
+    if first.request.task.dtype != np.float64 or any(concrete(x) is None for x in first.operands):
         return results
-    record = _Record(first.request, jax.device_get(results), _is_on_face(first))
+    record = _Record(first.request, _Attempt.of(first, results))
     plans = _other_plans(record, first)
     while record.is_open and (plan := next(plans, None)):
         record.solve(plan)
-    if first.request.task.table and record.is_exact and record.info.status == Status.INACCURATE:
-        print("One side has no interior, and the other's optimum seems not to be attained.")
-    return record.results
+    best = record.best
+    if first.request.task.table and best.info.status and best.has_exact_value(record.tol):
+        print(
+            "The value is exact. One side has no interior, and the other has no solution in reach."
+        )
+    return best.results

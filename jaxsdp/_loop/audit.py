@@ -22,10 +22,11 @@ def verified(user: Sdp, best: Best, tol: Array, may_lack_a_side: bool) -> Best:
     tol = jnp.where((claimed == Status.OPTIMAL) & (own > tol), _ROUNDED * own, tol)
     found = figures(user, point, user.residuals(point))
     errors = relative_errors(found, dimacs_weights(user, unit_scales(user)))
-    status = lax.cond(
-        is_ray(claimed).any(), lambda: audited_ray(user, point, claimed), lambda: claimed
+    status, point = lax.cond(
+        is_ray(claimed).any(), lambda: audited_ray(user, point, claimed), lambda: (claimed, point)
     )
     status, errors = audited(user, point, status, errors, tol, is_factored=False)
     if may_lack_a_side:
         status = with_one_side_exact(claimed, status, errors, tol)
-    return best._replace(status=status, errors=jnp.where(is_ray(status), best.errors, errors))
+    errors = jnp.where(is_ray(status), best.errors, errors)
+    return best._replace(point=point, status=status, errors=errors)

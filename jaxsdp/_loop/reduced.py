@@ -1,4 +1,4 @@
-"""A solve through reductions. It has the operands and the outputs of a `Solve` of the given problem.
+"""A solve through reductions. It has the operands and outputs of a `Solve` of the given problem.
 
 One stage poses the smaller problem, and one maps its answer back and verifies it on the user's
 data. Both are inside the primitive, so they compute in float64 whatever the user's program does.
@@ -28,11 +28,11 @@ from jaxsdp._problem.solution import History
 from jaxsdp._problem.status import Status, is_ray
 from jaxsdp._reduce import sides
 from jaxsdp._reduce.chain import Chain, Tables
-from jaxsdp._reduce.linear import Linear, joined
+from jaxsdp._reduce.linear import joined, times
 from jaxsdp._reduce.program import Answer, Data, row_values
 from jaxsdp._runtime.flow import Flow, Stages
 from jaxsdp._runtime.function import RESIDUALS, Implicit, Spec, batch_size, unshared
-from jaxsdp._runtime.target import on_cpu
+from jaxsdp._runtime.target import on_cpu, own_settings
 
 _NUMBER_TIME = 1e-7  # seconds for each entry of the given blocks, to map it back and verify it
 _ANSWER, _INFO = len(PrimalDual._fields), len(SolveInfo._fields)
@@ -58,7 +58,9 @@ def _each(f: Callable[..., Any], size: int, *arguments: Any, in_turn: bool = Fal
     leaves, tree = jax.tree.flatten(arguments)
 
     def member(index: Any) -> Any:
-        return f(*tree.unflatten([x[..., 0 if x.shape[-1] == 1 else index] for x in leaves]))
+        return f(
+            *jax.tree.unflatten(tree, [x[..., 0 if x.shape[-1] == 1 else index] for x in leaves])
+        )
 
     if size == 1:
         return jax.tree.map(lambda x: jnp.asarray(x)[..., None], member(0))
@@ -66,7 +68,7 @@ def _each(f: Callable[..., Any], size: int, *arguments: Any, in_turn: bool = Fal
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), lax.map(member, jnp.arange(size)))
     axes = [None if x.shape[-1] == 1 else -1 for x in leaves]
     own = [x[..., 0] if axis is None else x for x, axis in zip(leaves, axes, strict=True)]
-    return jax.vmap(lambda *x: f(*tree.unflatten(x)), axes, -1, axis_size=size)(*own)
+    return jax.vmap(lambda *x: f(*jax.tree.unflatten(tree, x)), axes, -1, axis_size=size)(*own)
 
 
 def _lanes(tree: Any) -> int:
@@ -101,7 +103,7 @@ class _Maps(Stages):
         s, (x, y, slack) = self.route.posed.structure, answer
         return x[: s.size], joined(y, jnp.zeros(s.m - len(y))), slack[: s.size], x[s.size :]
 
-    def _posed(self, given: Inputs[Array], is_change: bool = False) -> Inputs[Array]:
+    def _posed(self, given: Inputs[Any], is_change: bool = False) -> Inputs[Array]:
         chain, s = self.route.chain, self.route.posed.structure
 
         def rows(numbers: Array, own: Inputs[Array] | None) -> tuple[Array, Array]:
@@ -129,7 +131,7 @@ class _Maps(Stages):
         def member(tables: Tables, data: list[Data], given: Any, rows: Array) -> Any:
             s, (X, y, u) = self.route.posed.structure, given
             X, y, S, u = self._flat(tables.gradients(data, _answer(X, y, 0 * X, u))[-1])
-            return X, y - Linear(*s.pattern.arrays, rows, (s.m, s.size)) @ S, u
+            return X, y - times(rows, s.pattern.arrays, s.m, S), u
 
         return self._each(member, self.operands.watched or self._of_X(), inputs.sparse)
 
@@ -155,7 +157,7 @@ class _Maps(Stages):
         )
         initial = like.initial and self._initial()
         if like.watched:
-            blank = tuple(jnp.zeros((len(x), 1)) for x in (inputs.C, inputs.b, inputs.c))
+            blank: Any = tuple(jnp.zeros((len(x), 1)) for x in (inputs.C, inputs.b, inputs.c))
             watched = self._watched(inputs) if watches else blank
         change = like.change and self._posed(jax.tree.map(finite, given.change), is_change=True)
         posed = Operands(inputs, given.tol, given.max_iter, initial, change, watched, None)
@@ -311,5 +313,5 @@ class NextReducedIterate(NextIterate):
 
 def posed_shapes(route: Route, shapes: Sequence[Any]) -> list[Any]:
     """Of the smaller problem's operands."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), own_settings():
         return jax.eval_shape(lambda *leaves: _Maps(route, leaves).pose(), *shapes)

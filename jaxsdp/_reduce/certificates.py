@@ -23,7 +23,7 @@ def semidefinite_rows(p: Program) -> np.ndarray:
     """Signs for the rows that are certificates on their own, and zeros for the others."""
     zero = np.flatnonzero(p.b == 0)
     rows = p.A[zero]
-    (row, column, values, _), signs = Linear.of(rows), np.zeros(len(zero))
+    row, column, values, _ = Linear.of(rows)
     (block, i, j), is_diagonal = p.places(column), np.isin(column, p.diagonal)
 
     def having(mask: np.ndarray) -> np.ndarray:
@@ -36,9 +36,9 @@ def semidefinite_rows(p: Program) -> np.ndarray:
         minors = np.prod([rows[row[at], p.coordinates(block, k, k)[at]] for k in (i, j)], 0)
         signs[row[at][values[at] ** 2 > 1.001 * minors]] = 0
     for k, own in np.unique(np.stack([row[at], block[at]], 1)[signs[row[at]] != 0], axis=0):
-        at = slice(*np.searchsorted(row, [k, k + 1]))
-        inside, n = block[at] == own, p.orders[own]
-        Z = Linear(i[at][inside], j[at][inside], signs[k] * values[at][inside], (n, n))
+        line = np.arange(rows.indptr[k], rows.indptr[k + 1])
+        inside, n = line[block[line] == own], p.orders[own]
+        Z = Linear(i[inside], j[inside], signs[k] * values[inside], (n, n))
         signs[k] *= bool(signs[k]) and null_spaces.of_semidefinite(Z.matrix()) is not None
     return scattered(signs, zero, len(p.b))
 

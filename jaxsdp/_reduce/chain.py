@@ -1,4 +1,4 @@
-"""Reductions in a row, as a compiled program takes them: a static part, and one vector of tables."""
+"""Reductions in a row, as a compiled program takes them: a static part, and a vector of numbers."""
 
 from __future__ import annotations
 
@@ -65,7 +65,9 @@ class Chain:
     keeps_values: bool  # the user's rows are traced, and lead the last problem's
 
     @classmethod
-    def of(cls, reductions: Sequence[Reduction], rows: Linear, size: int, kept: int | None) -> Any:
+    def of(
+        cls, reductions: Sequence[Reduction], rows: Linear, size: int, kept: int | None
+    ) -> tuple[Chain, Any]:
         """And the numbers. `rows` are the last problem's, whose cones have that `size`."""
         tables = Tables(tuple(reductions), rows.values[kept:], rows.column < size)
         leaves, tree = jax.tree.flatten(tables)

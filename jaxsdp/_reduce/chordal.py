@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._model.assembly import generic
+from jaxsdp._model.structure import Block
 from jaxsdp._reduce.base import Reduction, Step
 from jaxsdp._reduce.cliques import Clique, clique_tree
 from jaxsdp._reduce.completion import Tree, floors
@@ -32,7 +33,7 @@ class _Block(NamedTuple):
     tree: Tree
     separators: np.ndarray  # the new coordinates of each clique's shared corner, padded
     entries: np.ndarray  # all its new coordinates,
-    index: np.ndarray  # and the index i of each
+    lines: np.ndarray  # and the row of each in the whole matrix
 
 
 class Chordal(Reduction):
@@ -74,8 +75,8 @@ class Chordal(Reduction):
         doubt, found = jax.lax.stop_gradient(jnp.abs(whole[self.source] - x)), [whole]
         for block in self.blocks:
             own = x[block.entries]
-            largest = jax.ops.segment_max(jnp.abs(own), block.index, block.order)
-            shifts = scattered(doubt[block.entries], block.index, block.order) + floors(largest)
+            largest = jax.ops.segment_max(jnp.abs(own), block.lines, block.order)
+            shifts = scattered(doubt[block.entries], block.lines, block.order) + floors(largest)
             found.append(_matrix(whole, block).at[np.diag_indices(block.order)].add(shifts))
         return found
 
@@ -163,7 +164,7 @@ def decomposed(p: Program) -> Step | None:
     trees = dict([(k, x) for k in large if (x := _cliques(p, k))][:_MOST_BLOCKS])
     if not trees:
         return None
-    layout, blocks, own = _Layout(), [], []
+    layout, blocks, own = _Layout(), list[Block](), []
     for k, (start, end) in enumerate(zip(p.offsets, [*p.offsets[1:], len(p.c)], strict=True)):
         if k in trees:
             own.append(layout.add_cliques(int(start), int(p.orders[k]), trees[k]))

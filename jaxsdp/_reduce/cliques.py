@@ -47,7 +47,7 @@ def _maximal(graph: Any) -> list[Clique] | None:
     if (found := filled(upper)) is None:
         return None
     cliques: list[Clique] = []
-    home, latest = np.zeros(len(order), int), {}
+    home, latest = np.zeros(len(order), int), dict[bytes, int]()
     for index in reversed(range(len(order))):
         later = found[0][index]
         parent = int(home[later[0]]) if len(later) else -1

@@ -56,7 +56,7 @@ class Tree(NamedTuple):
         that are known, so that a nearly singular separator amplifies no earlier step's error.
         """
 
-        def extend(state: tuple[Array, Array], clique: Any) -> tuple[tuple[Array, Array], None]:
+        def extend(state: Any, clique: Any) -> tuple[Any, None]:
             (whole, is_done), (own, shared) = state, clique
             shares = _solved(_read(X, shared, shared), shared, len(X), _read(X, shared, own))
             rows = shares.T @ whole.at[shared].get(mode="fill", fill_value=0)
@@ -79,7 +79,7 @@ class Tree(NamedTuple):
     def separated(self, S: Array) -> tuple[Array, Array]:
         """S less what each clique takes on its separator, by block elimination; and those parts."""
 
-        def eliminate(S: Array, clique: tuple[Array, Array]) -> tuple[Array, Array]:
+        def eliminate(S: Array, clique: Any) -> tuple[Array, Array]:
             own, shared = clique
             corner, across = _read(S, own, own), _read(S, own, shared)
             floor = _FLAT * jnp.abs(S.diagonal()).max() + jnp.finfo(S.dtype).tiny ** 0.25

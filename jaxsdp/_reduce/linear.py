@@ -44,7 +44,7 @@ class Linear(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> Linear:
         matrix = scipy.sparse.coo_array(matrix)
-        return cls(*matrix.coords, matrix.data.astype(float), matrix.shape)
+        return cls(matrix.row, matrix.col, matrix.data.astype(float), matrix.shape)
 
     @property
     def T(self) -> Linear:

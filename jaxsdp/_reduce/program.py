@@ -108,7 +108,7 @@ class Program:
         block = np.searchsorted(self.offsets, coordinates, "right") - 1
         own, n = coordinates - self.offsets[block], self.orders[block]
         i, j = np.divmod(own, np.maximum(n, 1))
-        return block, i, np.where(n > 0, j, i)
+        return block, i, np.asarray(np.where(n > 0, j, i))
 
     def coordinates(self, block: Any, i: Any, j: Any) -> Any:
         return self.offsets[block] + i * self.orders[block] + j

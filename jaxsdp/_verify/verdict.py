@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._cones.distance import distances
+from jaxsdp._linalg.blocks import select
 from jaxsdp._linalg.entrywise import worst
 from jaxsdp._model.equilibrate import unit_scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._problem.status import INACCURATE_TOL, Status, is_ray, is_solved
 from jaxsdp._verify import rays
-from jaxsdp._verify.errors import data_sizes, dimacs_weights, residual_errors
+from jaxsdp._verify.errors import data_sizes, dimacs_weights, figures, residual_errors
 from jaxsdp._verify.review import Candidate, Ray
-
 
 _FORGIVEN = 0.1  # of the tolerance
 
@@ -86,12 +86,15 @@ def audited(
     ), six
 
 
-def audited_ray(user: Sdp, point: Point, status: Array) -> Array:
-    """For a certificate that comes from another problem."""
-    of_dual, ratio = status == Status.PRIMAL_INFEASIBLE, jnp.zeros_like(point.tau)
-    error = rays.termwise_error(user, point, unit_scales(user), of_dual, ratio)
-    is_false = is_ray(status) & ~(error <= rays.error_limits(error)[0])
-    return _first((Status.STALLED, is_false), otherwise=status)
+def audited_ray(user: Sdp, point: Point, status: Array) -> tuple[Array, Point]:
+    """For a certificate that comes from another problem. It may get a slack of its own."""
+    ray, scales = point._replace(tau=0 * point.tau), unit_scales(user)
+    ratios = rays.ratios(user, ray, figures(user, ray, user.residuals(ray)), scales, 0)
+    is_claimed = jnp.stack([status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE])
+    found = Ray.tested(user, point, scales, jnp.where(is_claimed, ratios, jnp.inf), is_ray(status))
+    holds = found.holds & (found.of_dual == is_claimed[0])
+    status = _first((Status.STALLED, is_ray(status) & ~holds), otherwise=status)
+    return status, select(is_ray(status), found.point, point)
 
 
 def with_one_side_exact(claimed: Array, status: Array, errors: Array, tol: Array) -> Array:
