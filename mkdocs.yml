@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - choosing.md
   - problems.md
+  - reductions.md
   - derivatives.md
   - cvxpy.md
   - torch.md

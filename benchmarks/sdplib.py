@@ -48,18 +48,18 @@ def process(*command: Any) -> tuple[str, float, float]:
     return done.stdout, time.perf_counter() - began, int(done.stderr.split()[-1]) * 1024 / 1e9
 
 
-def _largest(text: str) -> float:
+def largest(text: str) -> float:
     return max((abs(float(x)) for x in re.findall(_NUMBER, text)), default=np.nan)
 
 
 def peers(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     text, seconds, memory = process("csdp", path)
-    csdp = {"warm": seconds, "memory": memory, "error": _largest(text.partition("DIMACS")[2])}
+    csdp = {"warm": seconds, "memory": memory, "error": largest(text.partition("DIMACS")[2])}
     csdp["iterations"] = max(map(int, re.findall(r"Iter: *(\d+)", text)))
     with tempfile.NamedTemporaryFile("r") as out:
         _, seconds, _ = process("sdpa", "-ds", path, "-o", out.name, "-dimacs", "-numThreads", 2)
         errors = " ".join(re.findall(rf"^err\d *= *({_NUMBER})", out.read(), re.MULTILINE))
-    return csdp, {"warm": seconds, "error": _largest(errors)}
+    return csdp, {"warm": seconds, "error": largest(errors)}
 
 
 def summarise(report: common.Report, rows: dict[str, dict[str, Any]]) -> None:

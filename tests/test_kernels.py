@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import diagonal_rows, internals
+from helpers import diagonal_rows, internals, python
 
 from jaxsdp import Problem, solve
-from jaxsdp._linalg import dense, lanes
-from jaxsdp._linalg.boundary import step_to_boundary
+from jaxsdp._linalg import lanes
 from jaxsdp._linalg.parts import summed
 from jaxsdp._operators.listed import ListedRows
 from jaxsdp._operators.sparse import Entries
@@ -82,13 +81,17 @@ def test_concrete_sparse_rows_with_a_gradient(rng):
     np.testing.assert_allclose(gradient, -2 * np.abs(v).sum(1)[:, None] * np.sign(v), atol=1e-9)
 
 
-@internals()
-def test_a_step_along_few_distinct_eigenvalues_is_not_cut_short(rng):
-    """Lanczos then breaks down. Only optimised code rounds the leftover vector in two ways."""
-    n, sizes = 7, rng.uniform(1, 2, 600)
-    X = np.broadcast_to(np.eye(n)[..., None], (n, n, 600))
-    D = -sizes * X * (1 + (np.arange(n) < 2))[:, None]
-    with lowering_for("cpu", False):
-        lowered = jax.jit(lambda X, D: step_to_boundary(dense.cholesky(X), D, True)).lower(X, D)
-    found = lowered.compile({"xla_backend_optimization_level": 3})(X, D)
-    np.testing.assert_allclose(found, 0.5 / sizes, rtol=1e-3)
+def test_a_step_along_few_distinct_eigenvalues_is_not_cut_short():
+    """Lanczos then breaks down. Only XLA's optimiser rounds the leftover vector in two ways."""
+    script = """
+import jax, numpy as np
+from jaxsdp._linalg import boundary, dense
+from jaxsdp._runtime.target import lowering_for
+sizes, X = np.linspace(1, 2, 600), np.repeat(np.eye(7)[..., None], 600, 2)
+with jax.enable_x64(True), lowering_for("cpu", False):
+    reach = jax.jit(lambda X, D: boundary.step_to_boundary(dense.cholesky(X), D, True))
+    found = reach(X, -sizes * X * (1 + (np.arange(7) < 2))[:, None])
+np.testing.assert_allclose(found, 0.5 / sizes, rtol=1e-3)
+"""
+    result = python("-c", script)
+    assert result.returncode == 0, result.stderr

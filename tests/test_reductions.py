@@ -19,7 +19,6 @@ from jaxsdp._api.presolve import found_for, subject_of
 from jaxsdp._reduce import certificates, cliques, null_spaces, program, search
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
-
 N = 24
 
 

@@ -10,7 +10,8 @@ class Status(enum.IntEnum):
     """The values of `Solution.status`, which is an integer array of shape `()`.
 
     - `OPTIMAL`: the returned point meets `tol`.
-    - `INACCURATE`: no more progress; the best point seen meets 1e-4.
+    - `INACCURATE`: no more progress; the best point seen meets 1e-4. If a problem has no interior,
+      that may hold only for one side and the value.
     - `PRIMAL_INFEASIBLE`: `y`, `z` and `S` hold a certificate with `b'y - h'z = 1`.
     - `DUAL_INFEASIBLE`: `X` and `u` hold a ray along which the objective falls by 1.
     - `ITERATION_LIMIT`, `STALLED`: the best point seen is returned, with its errors.
