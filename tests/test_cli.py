@@ -115,6 +115,7 @@ def test_interrupt(tmp_path, rng):
     rows = scipy.sparse.coo_array((np.ones(n), (np.arange(n), np.arange(n) * (n + 1))))
     write_sdpa("p", Problem(np.diag(rng.standard_normal(n - 1), 1), rows, np.ones(n)))
     command = [sys.executable, "-m", "jaxsdp", "solve", tmp_path / "p", "--out", tmp_path / "out"]
+    command.append("--no-presolve")  # or its cliques would be solved at once
     # A background job ignores SIGINT, and so would its children.
     with subprocess.Popen(
         command,

@@ -87,10 +87,11 @@ def test_a_step_along_few_distinct_eigenvalues_is_not_cut_short():
 import jax, numpy as np
 from jaxsdp._linalg import boundary, dense
 from jaxsdp._runtime.target import lowering_for
-sizes, X = np.linspace(1, 2, 600), np.repeat(np.eye(7)[..., None], 600, 2)
+sizes = np.random.default_rng(0).uniform(1, 2, (642, 1))
+X = np.eye(7)[..., None, None] + 0 * sizes
 with jax.enable_x64(True), lowering_for("cpu", False):
     reach = jax.jit(lambda X, D: boundary.step_to_boundary(dense.cholesky(X), D, True))
-    found = reach(X, -sizes * X * (1 + (np.arange(7) < 2))[:, None])
+    found = reach(X, -sizes * X * (1 + (np.arange(7) < 2))[:, None, None])
 np.testing.assert_allclose(found, 0.5 / sizes, rtol=1e-3)
 """
     result = python("-c", script)

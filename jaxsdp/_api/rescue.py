@@ -185,8 +185,9 @@ def rescued(first: Plan, results: list[Any]) -> list[Any]:
         return results
     record = _Record(first.request, _Attempt.of(first, results))
     plans = _other_plans(record, first)
-    while record.is_open and (plan := next(plans, None)):
-        record.solve(plan)
+    with np.errstate(all="ignore"):  # a failed solve's point may be huge
+        while record.is_open and (plan := next(plans, None)):
+            record.solve(plan)
     best = record.best
     if first.request.task.table and best.info.status and best.has_exact_value(record.tol):
         print(

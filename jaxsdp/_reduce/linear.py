@@ -43,8 +43,8 @@ class Linear(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any) -> Linear:
-        matrix = scipy.sparse.coo_array(matrix)
-        return cls(matrix.row, matrix.col, matrix.data.astype(float), matrix.shape)
+        matrix = scipy.sparse.coo_array(matrix, dtype=float, copy=True)  # SciPy sorts in place
+        return cls(matrix.row, matrix.col, matrix.data, matrix.shape)
 
     @property
     def T(self) -> Linear:

@@ -139,11 +139,6 @@ class Program:
     def matrix(self, flat: np.ndarray, block: int) -> np.ndarray:
         return flat[self.offsets[block] : self.offsets[block + 1]].reshape(self.blocks[block].shape)
 
-    @property
-    def is_posed(self) -> bool:
-        """Whether an engine can take it."""
-        return bool(self.blocks)
-
 
 def row_values(inputs: Inputs[Any]) -> Any:
     return joined(inputs.dense.reshape(-1), inputs.sparse, inputs.B.reshape(-1))
