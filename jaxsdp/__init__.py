@@ -17,6 +17,7 @@ with _without_collections():
     from jaxsdp._files.sedumi import read_sedumi
     from jaxsdp._files.write import write_sdpa
     from jaxsdp._methods.dikin_newton import DikinNewton
+    from jaxsdp._methods.low_rank import LowRank
     from jaxsdp._methods.monteiro import LongStep, ShortStep
     from jaxsdp._methods.path import Move, PathMethod
     from jaxsdp._methods.self_regular import SelfRegular
@@ -34,6 +35,7 @@ __all__ = [
     "DikinNewton",
     "Exponential",
     "LongStep",
+    "LowRank",
     "Move",
     "PathMethod",
     "Power",

@@ -18,9 +18,9 @@ from helpers import ROOT, UNOPTIMISED, assert_solves, diagonal_rows, python, uni
 
 from benchmarks.problems import Shape, planted
 from jaxsdp import LongStep, Power, Problem, ShortStep, solve
-from jaxsdp._api.run import plan
+from jaxsdp._api.choice import plan
 from jaxsdp._derivative import verify
-from jaxsdp._loop import outer, prepare
+from jaxsdp._loop import prepare, slices
 from jaxsdp._runtime import cache, host, notice, resident, threads
 from jaxsdp._runtime.cuts import Cuts
 from jaxsdp._runtime.function import Workload
@@ -217,7 +217,7 @@ def test_a_long_compilation_tells_a_terminal_its_cause_once(capsys, monkeypatch)
 
 
 def test_stages_visit_the_points_of_one_program(capsys, monkeypatch):
-    monkeypatch.setattr(outer, "_PRINTED_SLICE", 0)
+    monkeypatch.setattr(slices, "_PRINTED_SLICE", 0)
     # The solution is far larger than the start, so there is a restart.
     A = np.array([[[1.0, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
     problem = Problem(np.diag([0, 1.0]), A, np.array([1e-3, 1]))

@@ -8,7 +8,7 @@ import scipy.sparse
 from helpers import internals
 
 from benchmarks.problems import Shape, planted
-from jaxsdp._api.run import plan
+from jaxsdp._api.choice import plan
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.parts import summed

@@ -204,7 +204,7 @@ def test_a_stall_says_what_to_try():
     X = cp.Variable((3, 3), PSD=True)  # the primal value is 1 and the dual value 0
     model = cp.Problem(cp.Minimize(X[0, 0]), [X[1, 1] == 0, X[0, 0] + 2 * X[1, 2] == 1])
     with pytest.raises(cp.SolverError, match=r"stalled after \d+.*errors of \d.*Try rescaling"):
-        model.solve(solver=JaxSDP())
+        model.solve(solver=JaxSDP(presolve=False))
 
 
 @pytest.mark.parametrize("mu", [0.05, 0.1, 0.3])

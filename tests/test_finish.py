@@ -42,7 +42,7 @@ def test_it_saves_iterations_gains_digits_and_stays_inside(solved):
 def test_a_degenerate_member_goes_on_from_the_path_and_harms_no_other(solved):
     costs, finished, followed = solved
     assert finished.status[0] == Status.OPTIMAL
-    assert 1 <= finished.iterations[0] - followed.iterations[0] <= 2
+    assert 1 <= finished.iterations[0] - followed.iterations[0] <= 3  # two steps, and the return
     np.testing.assert_allclose(finished.X[0], followed.X[0], atol=1e-7)
     np.testing.assert_array_equal(batch(costs[np.maximum(np.arange(32), 1)]).X[1:], finished.X[1:])
 

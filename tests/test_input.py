@@ -4,10 +4,9 @@ import pytest
 import scipy.sparse
 
 import jaxsdp
-from jaxsdp import Problem, solve
+from jaxsdp import Problem, Status, solve
 
 C, A, b = np.eye(2), np.eye(2)[None], np.ones(1)
-HUGE = scipy.sparse.coo_array(np.eye(1, 4).repeat(10**6, 0))
 
 
 @pytest.mark.quick
@@ -35,7 +34,6 @@ HUGE = scipy.sparse.coo_array(np.eye(1, 4).repeat(10**6, 0))
         (Problem(C, A, b, quadratic=-1.0), "not convex"),
         (Problem(C, A, b, free=(np.ones(2), np.ones((1, 2)), 1 - C)), "P is not positive semi"),
         (Problem(C, A, b, quadratic=lambda X: X[0]), r"quadratic\(X\) has shape"),
-        (Problem(C, HUGE, np.zeros(10**6)), "GB of memory, mostly for the Schur matrix"),
     ],
 )
 def test_bad_problems_name_their_cause(problem, message):
@@ -70,3 +68,10 @@ def test_a_sparse_problem_survives_flattening():
     rows = scipy.sparse.csr_array(A.reshape(1, 4))
     doubled = jax.tree.map(lambda x: 2 * x, Problem([C], [rows], b))
     np.testing.assert_array_equal(doubled.A[0].toarray(), 2 * rows.toarray())
+
+
+def test_a_million_copies_of_a_row_are_refused_or_reduced():
+    problem = Problem(C, scipy.sparse.coo_array(np.eye(1, 4).repeat(10**6, 0)), np.zeros(10**6))
+    with pytest.raises(ValueError, match="GB of memory, mostly for the Schur matrix"):
+        solve(problem, "mehrotra", presolve=False)
+    assert solve(problem).status == Status.OPTIMAL

@@ -13,15 +13,15 @@ from helpers import assert_proves, assert_solves, internals, unit_trace
 from benchmarks.problems import symmetric
 from jaxsdp import Problem, Status, solve
 from jaxsdp._api import presolve
+from jaxsdp._api.choice import plan
 from jaxsdp._api.plan import plan_as_given
-from jaxsdp._api.run import plan
 from jaxsdp._engines.base import Engine, Shown
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.factor import Factor
 from jaxsdp._loop.stages import SolveStages
 from jaxsdp._model.sdp import Point
 from jaxsdp._reduce import search
-from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.base import Link, Reduction
 from jaxsdp._reduce.program import Answer
 from jaxsdp._runtime.primitive import call
 from jaxsdp._verify.review import judged
@@ -161,7 +161,7 @@ def rescale(monkeypatch):
 
         def searched(p, *_):
             posed = p.posed(p.blocks, p.A @ np.kron(T, T), reduction.posed(p.data))
-            return search.Path(p).then(Step(reduction, posed, "Rescaled."))
+            return search.Path(p).then(Link(reduction, posed, "Rescaled."))
 
         monkeypatch.setattr(search, "searched", searched)
         monkeypatch.setattr(presolve, "remembered", lambda _, compute: compute())

@@ -10,7 +10,7 @@ from helpers import assert_proves, assert_solves, internals
 from benchmarks.checks import largest_error
 from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Status, solve
-from jaxsdp._api.run import plan
+from jaxsdp._api.choice import plan
 from jaxsdp._linalg import boundary, dense, lapack
 from jaxsdp._model.layout import Layout
 from jaxsdp._operators import large
@@ -165,7 +165,7 @@ def test_a_block_falls_into_its_parts(rng):
     part, order = symmetric(rng.standard_normal((40, 40))), rng.permutation(120)
     C = scipy.linalg.block_diag(part, np.diag(rng.standard_normal(80)))[np.ix_(order, order)]
     problem = Problem(C, sparse(np.eye(120)[None]), np.ones(1))
-    groups = Layout(plan(problem, "mehrotra").function.task.structure).groups
+    groups = Layout(plan(problem, "mehrotra", presolve=False).function.task.structure).groups
     assert sorted(group.members.shape for group in groups) == [(1, 80), (40, 1)]
     assert_solves(problem, solve(problem), np.linalg.eigvalsh(C)[0])
 

@@ -52,7 +52,9 @@ def test_a_row_is_left_out_only_if_the_others_imply_it_exactly(monkeypatch, row,
     A = np.stack([np.diag([1.0, 0, 0]), np.diag([0, 1.0, 0]), np.diag([2.0, 3, row])])
     found, implied = [], plan.implied_rows
     monkeypatch.setattr(plan, "implied_rows", lambda p: found.append(implied(p)) or found[-1])
-    jax.eval_shape(lambda C: solve(Problem(C, A, np.array([1, 1, 5 + side]))), np.eye(3))
+    jax.eval_shape(
+        lambda C: solve(Problem(C, A, np.array([1, 1, 5 + side])), presolve=False), np.eye(3)
+    )
     assert [None if rows is None else len(rows) for rows in found] == [count]
 
 

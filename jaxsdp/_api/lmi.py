@@ -75,7 +75,7 @@ def solve_lmi(
     generic = np.random.default_rng(0).uniform(1, 2, len(c))
     origin = origin._replace(watched=(None, generic, np.zeros(0)))
     method, table = (
-        options.pop("method", "mehrotra"),
+        options.pop("method", "auto"),
         Table() if options.pop("verbose", 0) else None,
     )
     try:

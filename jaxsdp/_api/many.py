@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsdp._api.plan import Plan, smoothing, start_of, tolerance
-from jaxsdp._api.rescue import rescued
-from jaxsdp._api.run import plan
+from jaxsdp._api.choice import may_be_factored, plan
+from jaxsdp._api.plan import smoothing, start_of, tolerance
+from jaxsdp._api.run import concluded, deadline_for
 from jaxsdp._engines.interior.method import Method
+from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._model.real_form import namespace
 from jaxsdp._problem import checks
 from jaxsdp._problem.origin import DIRECT
@@ -30,8 +31,10 @@ class _Member:
     """One of the problems, planned as its padded form if it has one."""
 
     def __init__(self, problem: Problem, method: Any, initial: Any, **options: Any) -> None:
-        p = checks.check(problem)
-        self._tree, self._device, self.padding = p.tree, chosen_device(problem), Padding.of(p)
+        self.padding = None
+        if not may_be_factored(problem, method):
+            p = checks.check(problem)
+            self._tree, self._device, self.padding = p.tree, chosen_device(problem), Padding.of(p)
         if self.padding is None:
             self.plan = plan(problem, method, initial=initial, **options)
             return
@@ -54,7 +57,7 @@ class _Member:
 
     def solution(self, results: list[Any]) -> Solution:
         if self.padding is None:
-            return self.plan.solution(rescued(self.plan, results))[0]
+            return concluded(self.plan, results)[0]  # type: ignore[no-any-return]
         s = self._with_own_figures(self.plan.solution(results, on_host=True)[0], self.padding)
         X, y, S, z, u = self.padding.solution(Variables(s.X, s.y, s.S, s.z, s.u))
         X, S = map(self._tree.unflatten, (X, S))
@@ -88,7 +91,7 @@ class _Member:
         return dataclasses.replace(s, value=value, dual_value=dual_value, errors=errors)
 
 
-def _results(plans: Sequence[Plan]) -> list[list[Any]]:
+def _results(plans: Sequence[Any]) -> list[list[Any]]:
     """Of plans that share a program, solved as one batch."""
     columns = zip(*(own.operands for own in plans), strict=True)
     results = call(plans[0].function, *(namespace(*x).concatenate(x) for x in columns))
@@ -98,10 +101,11 @@ def _results(plans: Sequence[Plan]) -> list[list[Any]]:
 
 def solve_many(
     problems: Iterable[Problem],
-    method: str | Method = "mehrotra",
+    method: str | Method | LowRank = "auto",
     *,
     initial: Sequence[Any] | None = None,
     verbose: bool = False,
+    time_limit: float | None = None,
     **options: Any,
 ) -> list[Solution]:
     """Solve problems of different sizes. They are padded to a few sizes, which compile once each.
@@ -111,6 +115,7 @@ def solve_many(
         method: As for `solve`.
         initial: For each problem, a warm start or None.
         verbose: As for `solve`. Problems of like sizes are solved one after another.
+        time_limit: As for `solve`, for all of the problems together.
         **options: The other options of `solve`, for all of the problems.
 
     Returns:
@@ -128,7 +133,11 @@ def solve_many(
     if not isinstance(starts, list | tuple) or len(starts) != len(problems):
         raise ValueError(f"initial must be a list of {len(problems)} starts, one for each problem.")
     members, batches, table = [], collections.defaultdict(list), Table() if verbose else None
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with (
+        deadline_for(time_limit).in_force(),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
         for index, (problem, start) in enumerate(zip(problems, starts, strict=True)):
             try:
                 members.append(member := _Member(problem, method, start, table=table, **options))

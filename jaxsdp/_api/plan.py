@@ -35,7 +35,7 @@ from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import History, Solution, Variables
 from jaxsdp._problem.sparse import Frozen, Sparse
 from jaxsdp._reduce.redundant import implied_rows
-from jaxsdp._runtime.compiler import compiling
+from jaxsdp._runtime.clock import compiling
 from jaxsdp._runtime.concrete import chosen_device, concrete
 from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.function import Workload
@@ -80,28 +80,35 @@ def _needs(p: Checked) -> list[tuple[float, str]]:
     return solver_needs(len(p.b) + len(p.h) + len(p.c), sizes, dense)
 
 
+def iteration_limit(max_iter: Any) -> int:
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
+        raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
+    return min(int(max_iter), _MOST_ITERATIONS)
+
+
+def multipliers_of(initial: Any, p: Checked) -> list[Any]:
+    """Its y, z and u, checked."""
+    named = (
+        (f"initial.{k}", getattr(initial, k), x)
+        for k, x in zip("yzu", (p.b, p.h, p.c), strict=True)
+    )
+    return [
+        checks.expect_shape(checks.vector(x, name), like.shape, name) for name, x, like in named
+    ]
+
+
 def start_of(initial: Any, p: Checked) -> Variables:
     """An earlier solution or a point `(X, y, S)`, checked."""
-    z: Any
-    u: Any
     if isinstance(initial, Variables):
         return initial
-    if isinstance(initial, Solution):
-        X, y, S, z, u = initial.X, initial.y, initial.S, initial.z, initial.u
-    elif isinstance(initial, tuple) and len(initial) == 3:
-        (X, y, S), z, u = initial, np.zeros(len(p.h)), np.zeros(len(p.c))
-    else:
+    if isinstance(initial, tuple) and len(initial) == 3:
+        initial = Variables(*initial, np.zeros(len(p.h)), np.zeros(len(p.c)))  # type: ignore[call-arg]
+    elif not isinstance(initial, Solution):
         raise ValueError("initial must be a Solution, or a tuple (X, y, S).")
-
-    def vector(x: Any, name: str, like: Any) -> Any:
-        return checks.expect_shape(
-            checks.vector(x, f"initial.{name}"), like.shape, f"initial.{name}"
-        )
-
-    y, z, u = vector(y, "y", p.b), vector(z, "z", p.h), vector(u, "u", p.c)
-    X, S = (
-        checks.like_blocks(x, f"initial.{name}", p.tree, p.C) for x, name in ((X, "X"), (S, "S"))
-    )
+    elif initial.S is None:
+        raise ValueError("initial is factored, so it can only start the low-rank engine.")
+    y, z, u = multipliers_of(initial, p)
+    X, S = (checks.like_blocks(getattr(initial, k), f"initial.{k}", p.tree, p.C) for k in "XS")
     return Variables(X, y, S, z, u)
 
 
@@ -122,23 +129,22 @@ def _watched(given: Any, structure: Structure, precision: Precision) -> Any:
     return tuple(map(precision.operand, (X, y, u)))
 
 
-def _solution(results: list[Any], structure: Structure, tree: Any) -> tuple[Solution, Any]:
+def assembled(results: list[Any], blocks: Any, m: int, bounds: int) -> tuple[Solution, Any]:
+    """From the outputs of any engine. `blocks` shapes the flat X and S."""
     results = [x[0] for x in results]
     first, second = len(PrimalDual._fields), len(PrimalDual._fields) + len(SolveInfo._fields)
     answer, verdict = PrimalDual(*results[:first]), SolveInfo(*results[first:second])
-    m, blocks = structure.equations, structure.user_blocks
-    solution = Solution(
-        tree.unflatten(real_form.split(answer.X, blocks, dual=False)),
-        answer.y[:m],
-        tree.unflatten(real_form.split(answer.S, blocks, dual=True)),
-        answer.S[structure.size - structure.inequalities :],
-        answer.u,
-        answer.value,
-        answer.dual_value,
-        *verdict[:-1],
-        History(*results[second:]) if results[second:] else None,
-    )
-    return solution, verdict.watched
+    (X, S), z = blocks(answer.X, answer.S), answer.S[len(answer.S) - bounds :]
+    history = History(*results[second:]) if results[second:] else None
+    return Solution(X, answer.y[:m], S, z, *answer[3:], *verdict[:-1], history), verdict.watched
+
+
+def _solution(results: list[Any], s: Structure, tree: Any) -> tuple[Solution, Any]:
+    def blocks(*sides: Any) -> list[Any]:
+        parts = (real_form.split(x, s.user_blocks, dual=k > 0) for k, x in enumerate(sides))
+        return list(map(tree.unflatten, parts))
+
+    return assembled(results, blocks, s.equations, s.inequalities)
 
 
 # Under `vmap` or `grad` outside `jit`, each slice would be a call of its own.
@@ -206,8 +212,7 @@ def request(
     refuse_if_forked()
     engines = engines_for(method)
     tol = tolerance(tol, precision)
-    if max_iter is not None and (not isinstance(max_iter, numbers.Integral) or max_iter < 0):
-        raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
+    max_iter = None if max_iter is None else iteration_limit(max_iter)
     p = checks.check(problem)
     mu = smoothing(mu, p)
     refuse_if_too_large(_needs(p))
@@ -232,7 +237,7 @@ def request(
             own = (x.suited_to(cone, p.quadratic is not None, initial is not None) for x in engines)
             max_iter = sum(x.iteration_limit(cone.degree) for x in own)
         else:
-            max_iter = recorded = int(max_iter)
+            recorded = max_iter
         limits = types.operand([tol]), Operand(np.array(min(max_iter, _MOST_ITERATIONS), np.int32))
         operands = Operands(inputs, *limits, start, direction, watched, None)
         task = Task(
@@ -242,7 +247,7 @@ def request(
             engines,
             None if polish is None else bool(polish),
             Finishing.NEVER,
-            table,
+            table and table.headed("Engine: interior points."),
             min(max_iter, recorded) + 1 if history else 0,
             isinstance(initial, tuple) and not isinstance(initial, Variables),
             types.working,

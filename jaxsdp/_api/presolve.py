@@ -40,7 +40,7 @@ class Subject(NamedTuple):
     is_traced: bool  # the rows' values are
 
 
-class Outcome(NamedTuple):
+class Presolved(NamedTuple):
     """What it has found, without the problems on the way."""
 
     chain: Chain
@@ -123,7 +123,7 @@ def subject_of(asked: Request, is_thorough: bool = False) -> Subject | None:
     )
 
 
-def outcome_of(path: Path, subject: Subject, given: Structure) -> Outcome | None:
+def outcome_of(path: Path, subject: Subject, given: Structure) -> Presolved | None:
     if not path.steps:
         return None
     p, kept = path.program, len(subject.program.entries.row) if subject.is_traced else None
@@ -133,24 +133,26 @@ def outcome_of(path: Path, subject: Subject, given: Structure) -> Outcome | None
     reports = tuple(step.report for step in path.steps)
     structure = search.structure_after(path, given)
     chain, numbers = Chain.of(reductions, p.entries, p.size, kept)
-    return Outcome(chain, numbers, structure, reports, data.constant)
+    return Presolved(chain, numbers, structure, reports, data.constant)
 
 
 def _is_known(asked: Request) -> bool:
     return all(concrete(x) is not None for x in jax.tree.leaves(asked.operands.inputs))
 
 
-def found_for(asked: Request) -> Outcome | None:
+def found_for(asked: Request) -> Presolved | None:
     if (subject := subject_of(asked)) is None:
         return None
     (p, freedom, is_traced), given = subject, asked.task.structure
     settings = freedom, _is_known(asked)
     key = given, p.rows_key, digest(p.b, p.c), is_traced, settings
     with np.errstate(all="ignore"):  # data near the limits of float64 only fail the tests
-        return remembered(key, lambda: outcome_of(search.searched(p, given, *settings), subject, given))
+        return remembered(
+            key, lambda: outcome_of(search.searched(p, given, *settings), subject, given)
+        )
 
 
-def through(asked: Request, outcome: Outcome) -> Plan:
+def through(asked: Request, outcome: Presolved) -> Plan:
     (task, operands, *_), (chain, numbers, structure, reports, constant) = asked, outcome
     refuse_if_too_large(memory_needs(asked, structure))
     is_swapped, blank = bool(chain.swaps % 2), Operand(0)

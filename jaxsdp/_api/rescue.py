@@ -20,6 +20,7 @@ from jaxsdp._problem.status import Status, is_ray, is_solved
 from jaxsdp._reduce import search, work
 from jaxsdp._reduce.program import Answer, Program, structure_for
 from jaxsdp._reduce.search import Freedom, Path
+from jaxsdp._runtime.clock import current_deadline
 from jaxsdp._runtime.concrete import concrete
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._runtime.primitive import call
@@ -53,7 +54,10 @@ class _Attempt(NamedTuple):
     def has_exact_value(self, tol: float) -> bool:
         """Without an interior, small errors say little of the value. On a face they do."""
         primal, dual, gap = np.abs(self.info.errors).reshape(3, 2).max(1)
-        is_close = min(primal, dual) <= tol and min(gap, abs(self.info.errors[4])) <= _CLOSE * tol
+        X, _, S, _, value, _ = self.answer  # the side that is not attained is huge
+        rounding = np.finfo(float).eps * np.linalg.norm(X) * np.linalg.norm(S) / (1 + abs(value))
+        gap = min(gap, abs(self.info.errors[4]))
+        is_close = min(primal, dual) <= tol and gap <= _CLOSE * max(tol, rounding)
         return bool(self.is_on_face and is_solved(self.info.status) and is_close)
 
     def beats(self, old: _Attempt, tol: float) -> bool:
@@ -81,7 +85,8 @@ class _Record:
 
     @property
     def is_open(self) -> bool:
-        return self.best.info.status in _UNDECIDED and self._budget > 0
+        has_time = self._budget > 0 and current_deadline().left > 0
+        return self.best.info.status in _UNDECIDED and has_time
 
     def request(self) -> Request:
         task, operands, *_ = self.asked

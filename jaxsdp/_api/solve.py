@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxsdp._api.run import run
 from jaxsdp._engines.interior.method import Method
+from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import Solution
 from jaxsdp._verify.report import Table
@@ -13,7 +14,7 @@ from jaxsdp._verify.report import Table
 
 def solve(
     problem: Problem,
-    method: str | Method = "mehrotra",
+    method: str | Method | LowRank = "auto",
     *,
     tol: Any = None,
     max_iter: int | None = None,
@@ -24,13 +25,15 @@ def solve(
     history: bool = False,
     precision: str = "float64",
     presolve: bool = True,
+    time_limit: float | None = None,
 ) -> Solution:
     """Solve one problem. For a batch, a derivative or a compiled program, transform this function.
 
     Args:
         problem: See `Problem` for the shapes.
-        method: `"mehrotra"`, `"short-step"`, `"long-step"`, `"wide-neighborhood"`,
-            `"self-regular"`, `"dikin-newton"`, `"target-following"`, or a method object.
+        method: `"auto"` chooses between interior points, `"mehrotra"`, and `"low-rank"`. The
+            papers' methods are `"short-step"`, `"long-step"`, `"wide-neighborhood"`,
+            `"self-regular"`, `"dikin-newton"` and `"target-following"`. Or give a method object.
         tol: The bound on all six DIMACS errors, on the given and on the equilibrated data.
             The default is 1e-8, or 1e-4 with `precision="float32"`.
         max_iter: The default suits the method.
@@ -46,9 +49,12 @@ def solve(
         precision: Of the arithmetic, `"float64"` or `"float32"`, whether or not x64 is enabled.
         presolve: Solve a smaller problem in place of this one, where the data allow that. The
             answer is still verified on the given data.
+        time_limit: Seconds, apart from compiling, after which the best point so far is returned
+            with `ITERATION_LIMIT`. It is refused inside `jit`.
 
     Raises:
         ValueError: A shape does not fit, concrete data are not finite, or memory is too small.
+        KeyboardInterrupt: After Ctrl-C. Its `solution` is a lone solve's best point, or None.
 
     Examples:
         >>> def least_eigenvalue(C):
@@ -68,4 +74,5 @@ def solve(
         history=history,
         precision=precision,
         presolve=presolve,
+        time_limit=time_limit,
     )

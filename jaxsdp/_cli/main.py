@@ -14,19 +14,22 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 
-from jaxsdp._api.run import run
+from jaxsdp._api.choice import Auto, largest_order
+from jaxsdp._api.run import deadline_for, run_until
 from jaxsdp._cli import formats, plot
 from jaxsdp._files.text import obstacle
-from jaxsdp._methods.registry import METHODS
+from jaxsdp._methods.low_rank import LowRank
+from jaxsdp._methods.registry import METHODS, NAMES
+from jaxsdp._problem.memory import FORMED_ORDER
 from jaxsdp._problem.solution import Solution
 from jaxsdp._problem.status import Status
 from jaxsdp._reduce import sides
 from jaxsdp._runtime import cache
-from jaxsdp._runtime.compiler import solving_time
+from jaxsdp._runtime.clock import Deadline, solving_time
 
 BAD_INPUT, INTERRUPTED = 2, 130
 EXIT_CODES = {
@@ -50,9 +53,13 @@ def _parser() -> argparse.ArgumentParser:
         epilog=f"Exit codes: {codes}, {INTERRUPTED} interrupted.",
     )
     solve.add_argument("file", help="SeDuMi if it ends in .mat, CBF in .cbf, and else SDPA")
-    solve.add_argument("--method", choices=METHODS, default="mehrotra")
+    solve.add_argument("--method", choices=NAMES, default="auto")
     solve.add_argument("--tol", type=float, help="bound on the six DIMACS errors (default 1e-8)")
     solve.add_argument("--max-iter", type=int, metavar="N")
+    solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="apart from compiling")
+    solve.add_argument(
+        "--factored", action="store_true", help="solve by low rank, and write R for X"
+    )
     solve.add_argument(
         "--no-presolve", action="store_true", help="solve the problem as it is given"
     )
@@ -70,12 +77,26 @@ def _check_output(path: str, source: str) -> None:
         raise ValueError(f"{path}: this is the problem file, which would be overwritten.")
 
 
-def _solve(source: formats.Source, args: argparse.Namespace) -> tuple[Solution, float]:
+def _method(source: formats.Source, args: argparse.Namespace) -> Any:
+    """A very large X that nobody will read is not formed."""
+    is_unread = not args.out and largest_order(source.problem) > FORMED_ORDER
+    low_rank = LowRank(factored=args.factored or is_unread)
+    if args.factored and args.method not in ("auto", LowRank.name):
+        raise ValueError(f"--factored needs the low-rank engine, not {args.method}.")
+    if args.factored or args.method == LowRank.name:
+        return low_rank
+    return Auto(low_rank) if args.method == "auto" else args.method
+
+
+def _solve(
+    source: formats.Source, args: argparse.Namespace, deadline: Deadline
+) -> tuple[Solution, float]:
     with jax.enable_x64(True), cache.switched(on=not args.no_cache):
-        began = solving_time()
-        solution = run(
+        began = deadline.began = solving_time()
+        solution, _ = run_until(
+            deadline,
             source.problem,
-            args.method,
+            _method(source, args),
             tol=args.tol,
             max_iter=args.max_iter,
             table=None if args.json else source.table,
@@ -110,20 +131,29 @@ def _leave(*_: object) -> NoReturn:
 
 
 @contextlib.contextmanager
-def _leaving_on_interrupt() -> Iterator[None]:
+def _ending_on_interrupt(deadline: Deadline) -> Iterator[None]:
     """A KeyboardInterrupt is lost if it is raised in a finaliser, or in JAX's collector hook."""
+
+    def end(*_: object) -> None:
+        if deadline.is_interrupted or not deadline.has_point:
+            _leave()
+        deadline.is_interrupted = True
+        os.write(2, b"jaxsdp: ending at the best point; Ctrl-C again to leave at once\n")
+
     is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not is_usual or threading.current_thread() is not threading.main_thread():
         yield
         return
-    signal.signal(signal.SIGINT, _leave)
+    signal.signal(signal.SIGINT, end)
     try:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _read_and_solve(args: argparse.Namespace) -> tuple[formats.Source, Solution, float]:
+def _read_and_solve(
+    args: argparse.Namespace, deadline: Deadline
+) -> tuple[formats.Source, Solution, float]:
     for path in filter(None, (args.out, args.plot)):
         _check_output(path, args.file)
     if args.plot:
@@ -134,12 +164,12 @@ def _read_and_solve(args: argparse.Namespace) -> tuple[formats.Source, Solution,
     for warning in caught:
         print(f"jaxsdp: warning: {warning.message}", file=sys.stderr)
     # One iteration can take minutes, so the solve runs beside a thread that Ctrl-C can reach.
-    return source, *ThreadPoolExecutor(1).submit(_solve, source, args).result()
+    return source, *ThreadPoolExecutor(1).submit(_solve, source, args, deadline).result()
 
 
 def _run(args: argparse.Namespace) -> int:
-    with _leaving_on_interrupt():
-        (_, table, write), solution, seconds = _read_and_solve(args)
+    with _ending_on_interrupt(deadline := deadline_for(args.time_limit)):
+        (_, table, write), solution, seconds = _read_and_solve(args, deadline)
     status = Status(
         int(sides.swapped_status(solution.status) if table.swapped else solution.status)
     )
@@ -150,10 +180,12 @@ def _run(args: argparse.Namespace) -> int:
         plot.draw(
             args.plot,
             table.as_in_the_file(solution.history),
-            METHODS[args.method],
+            LowRank()
+            if args.factored or args.method == LowRank.name
+            else METHODS.get(args.method, METHODS["mehrotra"]),
             Path(args.file).name,
         )
-    return EXIT_CODES[status]
+    return INTERRUPTED if deadline.is_interrupted else EXIT_CODES[status]
 
 
 def main(argv: list[str] | None = None) -> int:

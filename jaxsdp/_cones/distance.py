@@ -11,7 +11,7 @@ from jaxsdp._linalg.factor import Factor
 
 _ROUNDINGS = 10  # for each eigenvalue of a piece
 _FARTHEST = 1e3  # times the largest entry: so much of the identity takes any point inside
-_BISECTIONS = 14  # which leave a distance 0.3% too large at most
+_BISECTIONS = 14  # which leave a distance 0.4% too large at most
 
 
 def distances(
@@ -45,5 +45,5 @@ def distances(
         _, high, count = state
         return (count == 0) | (((high > 0) & (high < jnp.inf)).any() & (count <= _BISECTIONS))
 
-    first = info.eps * sizes, _FARTHEST * sizes, jnp.int32(0)
+    first = info.eps**1.5 * sizes, _FARTHEST * sizes, jnp.int32(0)
     return lax.while_loop(goes_on, narrowed, first)[1], sizes

@@ -91,6 +91,21 @@ class _Inverse:
         return _Vector(S - Z, -dy, -du, self._common_shift(X + Z - self.Q(Z) + A.adjoint(dy)))
 
 
+def stationary(lagrangian: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
+    """Of the data and a point at which it is stationary, so its derivative needs no linear solve."""
+
+    @jax.custom_jvp
+    def value(data: Any, w: Any) -> Array:
+        return lagrangian(data, w)
+
+    @value.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        data, w = primals
+        return value(data, w), jax.jvp(lambda data: lagrangian(data, w), (data,), tangents[:1])[1]
+
+    return value
+
+
 def differentiable_solution(
     build: Callable[[Any], Sdp],
     data: Any,
@@ -131,19 +146,9 @@ def differentiable_solution(
         sdp, p = build(data), _point(frozen, w)
         return sdp.objectives(p)[0] + dot(p.y, sdp.b - sdp.primal_map(p.X, p.u))
 
-    @jax.custom_jvp
-    def value(data: Any, w: _Vector) -> Array:
-        return lagrangian(data, w)
-
-    @value.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        # The Lagrangian is stationary in the point, so the value needs no linear solve.
-        data, w = primals
-        return value(data, w), jax.jvp(lambda data: lagrangian(data, w), (data,), tangents[:1])[1]
-
     w = point(data)
     p = _point(frozen, w)
     if frozen.mu is not None:
         return p, *build(data).objectives(p)
-    optimum = value(data, w)
+    optimum = stationary(lagrangian)(data, w)
     return p, optimum, optimum

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 
 from jaxsdp._files.numbers import Malformed
 from jaxsdp._files.sdpa_syntax import Listing, parse
 from jaxsdp._files.text import PathLike, read_text
+from jaxsdp._problem.memory import FORMED_ORDER
 from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.sparse import Frozen, Sparse
+
+_SHOWN_ORDER = 2**14
 
 
 def _check_ranges(table: Listing) -> None:
@@ -63,7 +67,7 @@ def _upper_entries(table: Listing) -> tuple[np.ndarray, np.ndarray]:
     return index[:, kept], values[kept]
 
 
-def _block(n: int, m: int, index: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, Sparse]:
+def _block(n: int, m: int, index: np.ndarray, values: np.ndarray) -> tuple[Any, Sparse]:
     _, matrix, i, j = index
     values = values if values.imag.any() else values.real
     position, shape = i, (-n,)
@@ -74,8 +78,14 @@ def _block(n: int, m: int, index: np.ndarray, values: np.ndarray) -> tuple[np.nd
             np.concatenate([matrix, matrix[off]]),
             np.concatenate([values, values[off].conj()]),
         )
-    C, in_A = np.zeros(shape, values.dtype), matrix > 0
-    C.reshape(-1)[position[~in_A]] = -values[~in_A]
+    C: Any
+    in_A = matrix > 0
+    if n > FORMED_ORDER:
+        indices = Frozen(*np.divmod(position[~in_A], n))
+        C = Sparse(-values[~in_A], indices, shape, True, shows_dense=n <= _SHOWN_ORDER)
+    else:
+        C = np.zeros(shape, values.dtype)
+        C.reshape(-1)[position[~in_A]] = -values[~in_A]
     return C, Sparse(values[in_A], Frozen(matrix[in_A] - 1, position[in_A]), (m, C.size), True)
 
 
@@ -85,6 +95,8 @@ def read_sdpa(path: PathLike) -> Problem:
     The problem has `C = -F0`, `A_i = F_i` and `b = c`, with one block per block of the file:
     `C[k]` is `(n, n)`, or `(n,)` if diagonal, and `A[k]` is a SciPy matrix `(m, C[k].size)`.
     So the file's objective is `-value`, its variables are `-y`, and its primal is our dual.
+    Above order 4,096 a cost is stored sparse, and `C` forms it only when it is read. Above order
+    16,384 `C[k]` is a SciPy matrix.
 
     Raises:
         ValueError: The file is malformed or too large. The message names the line and the cause.

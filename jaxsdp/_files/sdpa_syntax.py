@@ -76,7 +76,7 @@ def _header(header: _Header) -> tuple[np.ndarray, list[int]]:
     ]
     if 0 in sizes:
         raise Malformed(header.line, "a block has size 0")
-    if reason := memory.shortage(memory.solver_needs(m, sizes)):
+    if reason := memory.shortage(memory.least_needs(m, sizes)):
         raise Malformed(header.line, f"the problem is {reason}")
     header.end_line(f"the {count} block sizes")
     objective = np.array([number(*pair) for pair in header.take(m, "the objective")])

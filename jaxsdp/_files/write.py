@@ -81,7 +81,7 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
         ...     jaxsdp.read_sdpa(f"{folder}/trace.dat-s").C[0].shape
         (2, 2)
     """
-    p = checks.check(problem, is_solved=False)
+    p = checks.check(problem, keeps_sparse=True)
     if p.quadratic is not None or p.P is not None:
         raise ValueError("The SDPA format cannot hold a quadratic term.")
     if any(isinstance(cone, Exponential | Power) for cone in p.cones):
@@ -90,7 +90,8 @@ def write_sdpa(path: PathLike, problem: Problem) -> None:
     m, bounds = len(p.b), len(active)
     blocks: list[tuple[tuple[int, ...], list[Any]]] = []
     for index, C in enumerate(p.C):
-        stacks = [-1.0 * C[None], p.A[index]]
+        cost = C.as_row() if isinstance(C, Sparse) else C[None]
+        stacks = [as_sparse(-_as_rows(cost, C.size)), p.A[index]]
         if p.G is not None:
             G = _as_rows(p.G[index], C.size).tocsr()[active].tocoo()
             stacks.append(as_sparse(G))
@@ -120,12 +121,26 @@ def check_solution_size(problem: Problem) -> None:
         raise ValueError(f"The solution file is {reason}.")
 
 
+def _write_factors(path: PathLike, solution: Solution) -> None:
+    """Each factor R is a block of matrix 3. Nonnegative and free variables stay in matrix 2."""
+    lines = [" ".join(map(repr, (-np.asarray(solution.y, float)).tolist()))]
+    for number, R in enumerate([*solution.X, *[solution.u] * bool(len(solution.u))], 1):
+        if R.ndim == 1:
+            lines += _lines(number, R.shape, 2, R[None])
+            continue
+        for i, row in enumerate(R.tolist(), 1):
+            lines.append("\n".join(f"3 {number} {i} {k} {_text(x)}" for k, x in enumerate(row, 1)))
+    _write(path, lines)
+
+
 def write_solution(path: PathLike, solution: Solution, cones: Sequence[Any] | None) -> None:
     """CSDP's format: the file's variables `-y`, then the entries of S as matrix 1 and X as 2.
 
     Only SeDuMi files have more. Their second-order cones are blocks, as in `write_sdpa`, and their
     free variables follow as one more diagonal block of matrix 2.
     """
+    if solution.S is None:
+        return _write_factors(path, solution)
     S: list[tuple[tuple[int, ...], list[Any]]] = []
     X: list[np.ndarray] = []
     for x, s, cone in zip(solution.X, solution.S, cones or [None] * len(solution.X), strict=True):

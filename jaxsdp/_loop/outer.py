@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,16 +20,12 @@ from jaxsdp._engines.base import Budget, Finishing, Run
 from jaxsdp._linalg.blocks import select
 from jaxsdp._loop import derivative
 from jaxsdp._loop.results import Results
-from jaxsdp._loop.stages import RING, Assessment, Review, SolveStages, State
+from jaxsdp._loop.slices import in_slices
+from jaxsdp._loop.stages import Assessment, Review, SolveStages, State
 from jaxsdp._loop.task import Task
-from jaxsdp._runtime.compiler import solving_time
 from jaxsdp._runtime.flow import Flow
 from jaxsdp._runtime.function import batch_size
 from jaxsdp._verify.verdict import Record
-
-# Seconds between two returns to Python. Each call maps its working memory afresh, which can cost
-# half an iteration. Ctrl-C ends the wait at once, but the call runs on to its end.
-_SLICE, _PRINTED_SLICE = 3.0, 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +37,11 @@ class Loop:
     task: Task
     differentiates: bool = False
     spare: Any = 0  # see `Budget`
+    halted: Callable[[], SolveStages] | None = None  # the same stages with no iteration left
+
+    @property
+    def current(self) -> SolveStages:
+        return self.halted() if self.halted and self.flow.is_late else self.stages
 
     def to_the_end(self, state: State, factor: Any) -> tuple[State, Any]:
         def goes_on(carry: tuple[State, Any]) -> Any:
@@ -68,26 +69,19 @@ class Loop:
         return self.flow.loop(lambda s: is_due(s).any(), attempt, state)
 
     def _advanced(self, state: State) -> Run:
-        """Where there is a clock, in slices. They have no effect on the iterates."""
-        run, table, read = state.run, self.task.table, self.flow.read
-        if self.flow.is_traced:
-            return self.stages.advance(run, state.goal, Budget(None, self.spare))[0]
-        seconds, most = (_PRINTED_SLICE, RING - 1) if table else (_SLICE, 10**6)
-        pace, is_busy = 1 / max(run.active.size * self.task.workload.iteration_time, 1e-4), True
-        while is_busy:
-            first, began = run.iterations, solving_time()
-            count = max(min(int(seconds * pace), most), 1)
-            budget = Budget(np.int32(count), self.spare)
-            run, goes_on, latest = self.stages.advance(run, state.goal, budget, logs=bool(table))
-            is_busy, pace = bool(read(goes_on)), count / max(solving_time() - began, 1e-6)
-            if table and latest:
-                rows = np.array(list(map(read, latest)))[..., 0]
-                table.print_ring(rows, read(first).item(), read(run.iterations).item() - is_busy)
-        return run
+        flow, task = self.flow, self.task
+
+        def advance(run: Run, count: Any, stages: SolveStages = self.stages) -> Any:
+            logs = bool(task.table) and not flow.is_traced
+            return stages.advance(run, state.goal, Budget(count, self.spare), logs=logs)
+
+        guess = state.run.active.size * task.workload.iteration_time
+        run = in_slices(flow, advance, state.run, task.table, guess)
+        return advance(run, np.int32(1), self.current)[0] if flow.is_late else run
 
     def _concluded(self, state: State, factor: Any) -> tuple[State, Any]:
         """With the attempts that have ended on record, and the next ones begun."""
-        stages, when, polish = self.stages, self.flow.when, self.task.polish
+        stages, when, polish = self.current, self.flow.when, self.task.polish
         review, assessment = stages.review(state, self.spare)
         ray = when(review.is_ray, lambda: stages.test_ray(state, review), state.record.ray)
         if polish or self.differentiates:  # by default, a solve is polished only for its derivative
@@ -99,7 +93,7 @@ class Loop:
         return State._make((*when(assessment.is_amiss, resume, done[: -len(rest)]), *rest)), factor
 
     def _polished(self, state: State, review: Review, assessment: Assessment, factor: Any) -> Any:
-        stages, task, when = self.stages, self.task, self.flow.when
+        stages, task, when = self.current, self.task, self.flow.when
 
         def polished() -> tuple[Assessment, Any]:
             scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
@@ -135,8 +129,14 @@ def solved(
         state = stages.take_over(earlier[0], state) if earlier else state
         if keeps:
             factor = flow.zeros((*state.pending.shape, *derivative.factor_shape(task)), np.uint32)
-        state, factor = Loop(flow, stages, task, differentiates, spare).to_the_end(state, factor)
-        found = stages.results(state), factor
+
+        def halted() -> SolveStages:
+            none = task.operands.unflatten(leaves)._replace(max_iter=np.zeros(1, np.int32))
+            return flow.stages(SolveStages, own, jax.tree.leaves(none)).given(setup)
+
+        loop = Loop(flow, stages, task, differentiates, spare, halted)
+        state, factor = loop.to_the_end(state, factor)
+        found = loop.current.results(state), factor
         return stages.merge(earlier, found) if earlier else found
 
     found = by_engine(0)

@@ -7,13 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxsdp._loop.derivative import SolutionMap, factor_shape
 from jaxsdp._loop.outer import solved
-from jaxsdp._loop.task import PrimalDual, SolveInfo, TaskFunction
-from jaxsdp._problem.solution import History
+from jaxsdp._loop.task import PrimalDual, SolveInfo, TaskFunction, output_specs
 from jaxsdp._runtime.flow import Flow
 from jaxsdp._runtime.function import Implicit, Spec, StagedFunction
 
@@ -26,15 +24,7 @@ class Solve(TaskFunction, StagedFunction):
 
     @property
     def outputs(self) -> Sequence[Spec]:
-        task, integer, flag = self.task, ((), np.dtype(np.int32)), ((), np.dtype(bool))
-        specs = [
-            *task.answer_specs,
-            *SolveInfo(integer, integer, ((6,), task.result_dtype), flag, flag),
-        ]
-        specs += [((task.history,), task.result_dtype)] * len(History._fields) * bool(task.history)
-        return specs + (
-            [flag, (factor_shape(task), np.dtype(np.uint32))] if self.differentiates else []
-        )
+        return output_specs(self.task, factor_shape(self.task) if self.differentiates else None)
 
     @property
     def prints(self) -> bool:

@@ -17,6 +17,7 @@ from jaxsdp._loop import derivative, results
 from jaxsdp._loop.prepare import Setup, packed_point, prepare
 from jaxsdp._loop.restarts import Findings, Next, Tried, next_attempt
 from jaxsdp._loop.results import Results
+from jaxsdp._loop.slices import RING
 from jaxsdp._loop.task import Task
 from jaxsdp._model.assembly import spread
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales, with_unit_data
@@ -31,7 +32,6 @@ from jaxsdp._verify.review import Candidate, Ray, judged, normalised
 from jaxsdp._verify.sizes import Sizes
 from jaxsdp._verify.verdict import Record
 
-RING = 64  # rows of the table that one call of `advance` can hand to the host
 _TIGHTENING = 1e-3
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxsdp._engines.base import Engine, Finishing
 from jaxsdp._model.assembly import Inputs
 from jaxsdp._model.structure import Structure
+from jaxsdp._problem.solution import History
 from jaxsdp._runtime.function import BatchFunction, Spec, Workload
 from jaxsdp._runtime.operand import Operand
 from jaxsdp._runtime.traced import Traced
@@ -120,6 +121,19 @@ class Task:
         s = self.structure
         shapes = PrimalDual((s.size,), (s.m,), (s.size,), (s.free,), (), ())
         return [(shape, self.result_dtype) for shape in shapes]
+
+
+def output_specs(task: Any, kept: tuple[int, int] | None) -> list[Spec]:
+    """Of any engine's solve. For a derivative, it has `kept` words of that shape."""
+    integer, flag = ((), np.dtype(np.int32)), ((), np.dtype(bool))
+    info = SolveInfo(integer, integer, ((6,), task.result_dtype), flag, flag)
+    history = [((task.history,), task.result_dtype)] * len(History._fields) * bool(task.history)
+    return [
+        *task.answer_specs,
+        *info,
+        *history,
+        *([flag, (kept, np.dtype(np.uint32))] if kept else []),
+    ]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ from jaxsdp._engines.base import Engine
 from jaxsdp._engines.interior.iteration import InteriorPoint
 from jaxsdp._engines.interior.method import Method
 from jaxsdp._methods.dikin_newton import DikinNewton
+from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._methods.mehrotra import Mehrotra
 from jaxsdp._methods.monteiro import LongStep, ShortStep
 from jaxsdp._methods.self_regular import SelfRegular
@@ -24,6 +25,7 @@ METHODS: dict[str, Method] = {
         TargetFollowing(),
     )
 }
+NAMES = "auto", LowRank.name, *METHODS
 
 
 def engines_for(method: Any) -> tuple[Engine, ...]:
@@ -32,8 +34,11 @@ def engines_for(method: Any) -> tuple[Engine, ...]:
         return sum(map(engines_for, method), ())
     if isinstance(method, Engine | Method):
         return (InteriorPoint(method) if isinstance(method, Method) else method,)
+    if isinstance(method, LowRank) or method == LowRank.name:
+        raise ValueError("The low-rank engine has no Stepper, and finds no centre. Use solve.")
+    method = "mehrotra" if method == "auto" else method
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(
-            f"Unknown method {method!r}. Give a method object, or one of: {', '.join(METHODS)}."
+            f"Unknown method {method!r}. Give a method object, or one of: {', '.join(NAMES)}."
         )
     return engines_for(METHODS[method])

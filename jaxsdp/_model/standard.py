@@ -72,7 +72,7 @@ def is_complex(x: Any) -> bool:
     return bool(jnp.iscomplexobj(x.values if isinstance(x, Sparse) else x))
 
 
-def _kind(C: Any, stacks: Sequence[Any], cone: Any) -> Any:
+def kind_of(C: Any, stacks: Sequence[Any], cone: Any) -> Any:
     if cone:
         return KINDS[type(cone)]
     if C.ndim == 1:
@@ -80,7 +80,7 @@ def _kind(C: Any, stacks: Sequence[Any], cone: Any) -> Any:
     return "hermitian" if any(map(is_complex, [C, *stacks])) else "real"
 
 
-def _sparse_entries(x: Any, block: Block, precision: Precision) -> list[tuple[Any, Any, Any]]:
+def sparse_entries(x: Any, block: Block, precision: Precision) -> list[tuple[Any, Any, Any]]:
     row, position, values = (x if isinstance(x, Sparse) else sparse.from_dense(x)).entries()
     values = precision.floated(values)
     if block.kind != "hermitian":
@@ -171,7 +171,7 @@ def standard_form(
         dense = not any(isinstance(x, Sparse) for x in stacks)
         cone = p.cones[index]
         alpha += [np.broadcast_to(cone.alpha, C.size // 3)] if isinstance(cone, Power) else []
-        block = Block(tuple(C.shape), _kind(C, stacks, cone), dense)
+        block = Block(tuple(C.shape), kind_of(C, stacks, cone), dense)
         costs += flat_blocks([C], [block], precision, dual=True)
         if dense:
             flat = flat_blocks(stacks, [block] * 2, precision, dual=True)
@@ -181,7 +181,7 @@ def standard_form(
             found = [
                 (row + first, position, values)
                 for x, first in zip(stacks, (0, m), strict=False)
-                for row, position, values in _sparse_entries(x, block, precision)
+                for row, position, values in sparse_entries(x, block, precision)
             ]
             entries += [(row, position + offset, values) for row, position, values in found]
             splittable = (

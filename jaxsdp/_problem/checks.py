@@ -84,7 +84,7 @@ def densified(x: Any) -> Any:
     if not isinstance(x, Sparse):
         return x
     if isinstance(x.values, np.ndarray) and x.from_scipy:
-        return sparse.thawed(x).toarray()
+        return scipy.sparse.coo_array((x.values, x.indices.arrays), x.shape).toarray()
     return jnp.zeros(x.shape, x.values.dtype).at[x.indices.arrays].add(x.values, mode="drop")
 
 
@@ -143,8 +143,9 @@ def _declared(cones: Any, named: list[tuple[str, Any]]) -> list[Any]:
     return list(entries.values())
 
 
-def _cost(name: str, x: Any, cone: Any) -> Any:
-    x = densified(array(x, name, real=bool(cone)))
+def _cost(name: str, x: Any, cone: Any, keeps_sparse: bool) -> Any:
+    x = array(x, name, real=bool(cone))
+    x = x if keeps_sparse and len(x.shape) == 2 and not cone else densified(x)
     if cone:
         if isinstance(cone, SecondOrder) and (x.ndim not in (1, 2) or not x.size):
             raise ValueError(
@@ -244,19 +245,18 @@ def _free(free: Any, m: int) -> tuple[Any, Any, Any]:
     return c, matrix(free[1], (m, len(c)), "B"), P if len(c) else None
 
 
-def _refuse_large_costs(named: list[tuple[str, Any]], cones: list[Any], is_solved: bool) -> None:
+def _refuse_large_costs(named: list[tuple[str, Any]], cones: list[Any]) -> None:
     """From their shapes alone, since sparse costs are about to be made dense."""
     shapes: list[Any] = [getattr(x, "shape", ()) for _, x in named]
     sizes = [
         shape[0] if len(shape) == 2 and shape[0] == shape[1] and not cone else -math.prod(shape)
         for shape, cone in zip(shapes, cones, strict=True)
     ]
-    dense = [(8.0 * sum(map(math.prod, shapes)), "C as a dense array")]
-    refuse_if_too_large(solver_needs(0, sizes) if is_solved else dense)
+    refuse_if_too_large(solver_needs(0, sizes))
 
 
-def check(problem: Problem, is_solved: bool = True) -> Checked:
-    """A problem that `is_solved` needs more memory than one that is only written."""
+def check(problem: Problem, keeps_sparse: bool = False) -> Checked:
+    """Unless it `keeps_sparse` costs, they become dense, as interior points need them."""
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a jaxsdp.Problem, found {type(problem).__name__}.")
     costs, rows, b, quadratic, inequalities, free, cones = problem._children
@@ -264,8 +264,9 @@ def check(problem: Problem, is_solved: bool = True) -> Checked:
     if not named:
         raise ValueError("C has no blocks.")
     cones = _declared(cones, named)
-    _refuse_large_costs(named, cones, is_solved)
-    C = [_cost(*block, cone) for block, cone in zip(named, cones, strict=True)]
+    if not keeps_sparse:
+        _refuse_large_costs(named, cones)
+    C = [_cost(*block, cone, keeps_sparse) for block, cone in zip(named, cones, strict=True)]
     for (name, _), x in zip(named, C, strict=True):
         if x.ndim == 1 and jnp.iscomplexobj(x):
             raise ValueError(f"{name} is a block of nonnegative numbers, so it must be real.")

@@ -45,6 +45,20 @@ class Sparse:
     indices: Frozen = dataclasses.field(metadata={"static": True})  # one array per axis
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     from_scipy: bool = dataclasses.field(metadata={"static": True})
+    shows_dense: bool = dataclasses.field(default=False, metadata={"static": True})  # to the user
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def as_row(self) -> Sparse:
+        """A stack of this one array."""
+        indices = Frozen(0 * self.indices.arrays[0], *self.indices.arrays)
+        return Sparse(self.values, indices, (1, *self.shape), False)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, Any]:
         """The row, flat position and value of each entry. BCOO's padding entries are dropped."""
@@ -93,7 +107,8 @@ def _thawed(x: Any) -> Any:
     if not isinstance(x, Sparse) or np.shape(x.values) != x.indices.arrays[0].shape:
         return x
     if x.from_scipy and (values := concrete(x.values)) is not None:
-        return scipy.sparse.coo_array((values, x.indices.arrays), x.shape).tocsr()
+        matrix = scipy.sparse.coo_array((values, x.indices.arrays), x.shape)
+        return matrix.toarray() if x.shows_dense else matrix.tocsr()
     from jax.experimental.sparse import BCOO
 
     with jax.ensure_compile_time_eval():
@@ -114,14 +129,14 @@ def to_plain(tree: Any) -> Any:
     def plain(x: Any) -> Any:
         if not isinstance(x, Sparse):
             return x
-        return _MARK, x.values, x.indices.arrays, x.shape, x.from_scipy
+        return _MARK, x.values, x.indices.arrays, x.shape, x.from_scipy, *[True] * x.shows_dense
 
     return jax.tree.map(plain, tree, is_leaf=is_sparse)
 
 
 def from_plain(tree: Any) -> Any:
     def is_marked(x: Any) -> bool:
-        return type(x) is tuple and len(x) == 5 and isinstance(x[0], str) and x[0] == _MARK
+        return type(x) is tuple and len(x) in (5, 6) and isinstance(x[0], str) and x[0] == _MARK
 
     def restored(x: Any) -> Any:
         return Sparse(x[1], Frozen(*x[2]), *x[3:]) if is_marked(x) else x

@@ -50,7 +50,7 @@ class Reduction(abc.ABC):
         return True
 
 
-class Step(NamedTuple):
+class Link(NamedTuple):
     reduction: Reduction
     program: Program  # that it poses
     report: str  # what it has done, as a sentence

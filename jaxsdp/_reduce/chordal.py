@@ -16,8 +16,8 @@ import scipy.sparse
 
 from jaxsdp._model.assembly import generic
 from jaxsdp._model.structure import Block
-from jaxsdp._reduce.base import Reduction, Step
-from jaxsdp._reduce.cliques import Clique, clique_tree
+from jaxsdp._reduce.base import Link, Reduction
+from jaxsdp._reduce.cliques import TreeClique, clique_tree
 from jaxsdp._reduce.completion import Tree, floors
 from jaxsdp._reduce.linear import Linear, joined, scattered
 from jaxsdp._reduce.program import Answer, Data, Program, digest, matrix_block, remembered
@@ -109,7 +109,7 @@ def _matrix(flat: Any, block: _Block) -> Any:
     return flat[block.start : block.start + block.order**2].reshape(block.order, block.order)
 
 
-def _cliques(p: Program, block: int) -> list[Clique] | None:
+def _cliques(p: Program, block: int) -> list[TreeClique] | None:
     n, column, C = p.orders[block], p.entries.column, p.matrix(p.c, block)
     if np.count_nonzero(C) > _MOST_DENSITY * n * n:
         return None
@@ -118,7 +118,7 @@ def _cliques(p: Program, block: int) -> list[Clique] | None:
     if len(i) > _MOST_DENSITY * n * n:
         return None
 
-    def tree() -> list[Clique] | None:
+    def tree() -> list[TreeClique] | None:
         graph = scipy.sparse.csr_array((np.ones((i != j).sum()), (i[i != j], j[i != j])), (n, n))
         return clique_tree(1.0 * (graph + graph.T > 0))
 
@@ -137,7 +137,7 @@ class _Layout:
         self.size += source.size
         return np.arange(self.size - source.size, self.size).reshape(source.shape)
 
-    def add_cliques(self, start: int, n: int, cliques: list[Clique]) -> _Block:
+    def add_cliques(self, start: int, n: int, cliques: list[TreeClique]) -> _Block:
         """By ascending order, so that like ones form a stack."""
         first, members = self.size, [np.array(x.shared + x.own) for x in cliques]
         places, tree = {}, Tree.of(cliques, n)
@@ -158,7 +158,7 @@ class _Layout:
         return _Block(start, n, tree, separators, np.arange(first, self.size), index)
 
 
-def decomposed(p: Program) -> Step | None:
+def decomposed(p: Program) -> Link | None:
     """The rows' entries keep their order, and the new ones follow them."""
     large = [k for k in np.argsort(-p.orders).tolist() if p.orders[k] >= LEAST_ORDER]
     trees = dict([(k, x) for k in large if (x := _cliques(p, k))][:_MOST_BLOCKS])
@@ -189,4 +189,4 @@ def decomposed(p: Program) -> Step | None:
         f"{max(clique.order for clique in x)} at most."
         for k, x in sorted(trees.items())
     )
-    return Step(reduction, p.posed(blocks, A, reduction.posed(p.data)), report)
+    return Link(reduction, p.posed(blocks, A, reduction.posed(p.data)), report)

@@ -17,7 +17,7 @@ _ORDERS = (4, 6, 8, 12, 16, 24, 32)  # up to which cliques are merged for free; 
 
 
 @dataclasses.dataclass
-class Clique:
+class TreeClique:
     own: list[int]  # its indices that no ancestor has
     shared: list[int]  # with its parent
     parent: int  # an earlier clique, or -1
@@ -40,13 +40,13 @@ def _minimum_degree_order(graph: Any) -> np.ndarray:
     )
 
 
-def _maximal(graph: Any) -> list[Clique] | None:
+def _maximal(graph: Any) -> list[TreeClique] | None:
     order = _minimum_degree_order(graph)
     upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
     upper.sort_indices()
     if (found := filled(upper)) is None:
         return None
-    cliques: list[Clique] = []
+    cliques: list[TreeClique] = []
     home, latest = np.zeros(len(order), int), dict[bytes, int]()
     for index in reversed(range(len(order))):
         later = found[0][index]
@@ -56,7 +56,7 @@ def _maximal(graph: Any) -> list[Clique] | None:
         else:
             # Those with one separator form a chain. Their rows would all meet in a common parent.
             home[index], key = len(cliques), later.tobytes()
-            cliques.append(Clique([], order[later].tolist(), latest.get(key, parent)))
+            cliques.append(TreeClique([], order[later].tolist(), latest.get(key, parent)))
             latest[key] = len(cliques) - 1 if len(later) else -1
         cliques[home[index]].own.append(int(order[index]))
     return cliques
@@ -74,9 +74,9 @@ def _time(order: int, least: int) -> float:
     return float(block_time(max(order, least)))
 
 
-def _merged(given: list[Clique], least: int) -> list[Clique]:
+def _merged(given: list[TreeClique], least: int) -> list[TreeClique]:
     """From the leaves up, on the assumption that each will be padded to the `least` order."""
-    cliques = [Clique(list(x.own), x.shared, x.parent) for x in given]
+    cliques = [TreeClique(list(x.own), x.shared, x.parent) for x in given]
     children: list[list[int]] = [[] for _ in cliques]
     target = list(range(len(cliques)))
     for k in reversed(range(len(cliques))):
@@ -89,20 +89,20 @@ def _merged(given: list[Clique], least: int) -> list[Clique]:
                 target[child] = k
         if host.parent >= 0:
             children[host.parent].append(k)
-    found: list[Clique] = []
+    found: list[TreeClique] = []
     number = {-1: -1}
     for k, clique in enumerate(cliques):
         number[k] = len(found) if target[k] == k else number[target[k]]
-        found += [Clique(clique.own, clique.shared, number[clique.parent])] * (target[k] == k)
+        found += [TreeClique(clique.own, clique.shared, number[clique.parent])] * (target[k] == k)
     return found
 
 
-def _total_time(cliques: list[Clique]) -> float:
+def _total_time(cliques: list[TreeClique]) -> float:
     overlaps = sum(_overlap_time(len(x.shared)) for x in cliques)
     return padded_orders(np.array([x.order for x in cliques]))[1] + overlaps
 
 
-def clique_tree(graph: Any) -> list[Clique] | None:
+def clique_tree(graph: Any) -> list[TreeClique] | None:
     """For a symmetric pattern without a diagonal. None unless they are faster than the whole."""
     if (maximal := _maximal(graph)) is None:
         return None

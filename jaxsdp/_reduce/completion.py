@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsdp._reduce.cliques import Clique
+from jaxsdp._reduce.cliques import TreeClique
 
 _FLOOR = 1e-13  # of a clique's largest entry, which keeps its separator definite
 _FLAT = 1e-9
@@ -44,7 +44,7 @@ class Tree(NamedTuple):
     roots: np.ndarray
 
     @classmethod
-    def of(cls, cliques: Sequence[Clique], order: int) -> Tree:
+    def of(cls, cliques: Sequence[TreeClique], order: int) -> Tree:
         children, roots = ([x for x in cliques if bool(x.shared) == k] for k in (True, False))
         lists = [x.own for x in children], [x.shared for x in children], [x.own for x in roots]
         return cls(*(_table(own, order) for own in lists))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.base import Link, Reduction
 from jaxsdp._reduce.linear import Linear, joined, peaks, product, scattered, selection, vanishes
 from jaxsdp._reduce.program import Answer, Data, Program
 
@@ -73,7 +73,7 @@ def _solved(E: Any, weights: np.ndarray) -> _Solved | None:
     return _Solved(N[:, rows], M, rows, left, implied)
 
 
-class Elimination(Reduction):
+class Substitution(Reduction):
     N: Linear
     M: Linear
     moved: Linear  # M'A
@@ -113,16 +113,16 @@ class Elimination(Reduction):
         return self.is_consistent(gradient.x)
 
 
-def eliminated(p: Program) -> Step | None:
+def eliminated(p: Program) -> Link | None:
     weights = np.diff(p.A[:, : p.size].indptr)
     solved = _solved(p.A[:, p.size :].T.tocsr(), weights) if p.free else None
     if solved is None or len(solved.left) == p.free:
         return None
     N, M, *kept = solved
-    reduction = Elimination(Linear.of(N), Linear.of(M), Linear.of(M.T @ p.A), *kept)
+    reduction = Substitution(Linear.of(N), Linear.of(M), Linear.of(M.T @ p.A), *kept)
     if not reduction.is_consistent(p.c):  # an engine must find the certificate
         return None
     columns = selection(joined(np.arange(p.size), p.size + solved.left), len(p.c)).T
     program = p.posed(p.blocks, product(N.T, p.A @ columns), reduction.posed(p.data))
     count = p.free - program.free
-    return Step(reduction, program, f"Eliminated {count} of {p.free} free variables.")
+    return Link(reduction, program, f"Eliminated {count} of {p.free} free variables.")

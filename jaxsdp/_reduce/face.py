@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 from jaxsdp._reduce import null_spaces
-from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.base import Link, Reduction
 from jaxsdp._reduce.congruence import Congruence, congruence, gathered, shrinking
 from jaxsdp._reduce.implied import Implied, implied_in
 from jaxsdp._reduce.linear import ROUNDING, Linear, product, selection, vanishes
@@ -66,7 +66,7 @@ class Face(Reduction):
         return self.implied.cancels(gradient.y - self.A @ gradient.s)
 
 
-def on_face(p: Program, w: np.ndarray) -> Step | None:
+def on_face(p: Program, w: np.ndarray) -> Link | None:
     """None unless w is a certificate up to rounding."""
     w = np.where(np.abs(w) > ROUNDING * np.abs(w).max(), w, 0)
     _, at, values, _ = Linear.of(product(scipy.sparse.csr_array(w[None]), p.A))
@@ -97,7 +97,7 @@ def on_face(p: Program, w: np.ndarray) -> Step | None:
     w = implied.combinations @ w[implied.dropped]  # the same, but it vanishes on the face exactly
     face = Face(own, implied, recovery, Linear.of(p.A), w, zeros, slopes)
     program = p.posed(blocks, restricted.A[implied.kept], implied.posed(restricted.data))
-    return Step(face, program, f"A face {shrinking(p, spaces, len(zeros))}.")
+    return Link(face, program, f"A face {shrinking(p, spaces, len(zeros))}.")
 
 
 def _fill(p: Program, own: Congruence) -> float:

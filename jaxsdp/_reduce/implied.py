@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsdp._reduce import null_spaces
-from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.base import Link, Reduction
 from jaxsdp._reduce.linear import Linear, scattered, vanishes
 from jaxsdp._reduce.program import Answer, Data, Program
 
@@ -41,8 +41,8 @@ def implied_in(p: Program) -> Implied | None:
     return found if found.cancels(p.b) else None
 
 
-def without_implied(p: Program) -> Step | None:
+def without_implied(p: Program) -> Link | None:
     if (found := implied_in(p)) is None or not len(found.dropped):
         return None
     program = p.posed(p.blocks, p.A[found.kept], found.posed(p.data))
-    return Step(found, program, f"Dropped {len(found.dropped)} rows that others imply.")
+    return Link(found, program, f"Dropped {len(found.dropped)} rows that others imply.")

@@ -52,7 +52,7 @@ class Recovery(NamedTuple):
     def of(cls, V: np.ndarray, R: np.ndarray, moves: Any) -> Recovery:
         """`moves` is a SciPy matrix, with the flat change of -S for each combination of rows."""
         (n, r), count = R.shape, moves.shape[0]
-        if not r or count * n * r > _MOST_NUMBERS:
+        if not r or max(count * n * r, count**2 / 4) > _MOST_NUMBERS:
             nothing = np.zeros((count, 0))
             return cls(R, nothing, np.zeros((0, V.shape[1], r)), nothing, nothing)
         sides = (scipy.sparse.csr_array(moves.reshape(count * n, n)) @ R).reshape(count, n, r)

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsdp._model.structure import Structure
 from jaxsdp._reduce import certificates, null_spaces, work
-from jaxsdp._reduce.base import Step
+from jaxsdp._reduce.base import Link
 from jaxsdp._reduce.chordal import decomposed
 from jaxsdp._reduce.equations import eliminated
 from jaxsdp._reduce.face import on_face
@@ -45,9 +45,9 @@ class Path(NamedTuple):
     """The steps so far, and where they have led."""
 
     program: Program
-    steps: tuple[Step, ...] = ()
+    steps: tuple[Link, ...] = ()
 
-    def then(self, step: Step | None) -> Path | None:
+    def then(self, step: Link | None) -> Path | None:
         return None if step is None else Path(step.program, (*self.steps, step))
 
     def eliminated(self) -> Path | None:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxsdp._reduce import null_spaces
-from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.base import Link, Reduction
 from jaxsdp._reduce.congruence import Congruence, congruence, gathered, shrinking
 from jaxsdp._reduce.linear import ROUNDING, Linear, selection
 from jaxsdp._reduce.null_spaces import NullSpace
@@ -64,11 +64,11 @@ def _range(C: np.ndarray, candidates: Any) -> NullSpace | None:
     return null_spaces.of_equations((candidates @ shared.basis).T)
 
 
-def on_subspace(p: Program) -> Step | None:
+def on_subspace(p: Program) -> Link | None:
     candidates = remembered(("null vectors", p.rows_key), lambda: _of_rows(p))
     spaces = {k: V for k, own in candidates.items() if (V := _range(p.matrix(p.c, k), own))}
     if not spaces or not (found := congruence(p, spaces, np.zeros(0, int))):
         return None
     reduction, A = Subspace(found[0]), p.A @ selection(found[0].kept, len(p.c)).T
     program = p.posed(found[1], A, reduction.posed(p.data))
-    return Step(reduction, program, f"All data share a null vector, which {shrinking(p, spaces)}.")
+    return Link(reduction, program, f"All data share a null vector, which {shrinking(p, spaces)}.")

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse
 
-from jaxsdp._reduce.base import Reduction, Step
+from jaxsdp._reduce.base import Link, Reduction
 from jaxsdp._reduce.linear import Linear, joined, selection
 from jaxsdp._reduce.program import Answer, Data, Program
 
@@ -69,11 +69,11 @@ class Swap(Reduction):
         return Answer(x, found.x[size:], joined(self.onto_dual @ found.x[:size], np.zeros(free)))
 
 
-def swapped(p: Program) -> Step:
+def swapped(p: Program) -> Link:
     upper, onto = triangle(p), _onto_duals(p, inverse=False)
     lower = p.mirrored(upper)
     rows = (selection(upper, len(p.c)) + selection(lower, len(p.c))) / 2
     counts, back = 1.0 + (upper != lower), _onto_duals(p, inverse=True)
     swap = Swap(Linear.of(rows), counts, Linear.of(onto), Linear.of(back))
     A = scipy.sparse.hstack([rows[:, : p.size] @ onto, rows @ p.A.T])
-    return Step(swap, p.posed(p.blocks, A, swap.posed(p.data)), "Took the other side.")
+    return Link(swap, p.posed(p.blocks, A, swap.posed(p.data)), "Took the other side.")

@@ -12,7 +12,7 @@ from jaxsdp._linalg.elimination import TERM_TIME
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.structure import Structure
 from jaxsdp._reduce.program import Program
-from jaxsdp._runtime.compiler import compiling
+from jaxsdp._runtime.clock import compiling
 
 _GROUP_TIME = 1e7  # each order takes seconds to compile, which count as this much an iteration
 _PADDED_ORDER = 64

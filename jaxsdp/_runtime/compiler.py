@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,30 +13,10 @@ import jax
 import numpy as np
 
 from jaxsdp._runtime import cache, internals
+from jaxsdp._runtime.clock import compiling
 from jaxsdp._runtime.collector import without_collections
 from jaxsdp._runtime.notice import Notice
 from jaxsdp._runtime.recipe import Recipe
-
-
-class _Clock(threading.local):
-    compiling = 0.0
-
-
-_clock = _Clock()
-
-
-def solving_time() -> float:
-    """A clock that stops while this thread compiles or loads a program."""
-    return time.perf_counter() - _clock.compiling
-
-
-@contextlib.contextmanager
-def compiling() -> Iterator[None]:
-    began, before = time.perf_counter(), _clock.compiling
-    try:
-        yield
-    finally:
-        _clock.compiling = before + time.perf_counter() - began
 
 
 def beside(work: Callable[..., Any], *args: Any) -> Future[Any]:
@@ -83,7 +62,7 @@ def _loaded(code: _Code) -> _Code | None:
     return None
 
 
-class Program:
+class Executable:
     """One compiled function. It starts to load or compile at once, and a call waits for that."""
 
     def __init__(
@@ -131,14 +110,14 @@ class Family:
 
     def __init__(self, stem: Path | None) -> None:
         self.stem, self.lock = stem, threading.RLock()
-        self.programs: dict[str, Program] = {}
+        self.programs: dict[str, Executable] = {}
 
     @property
     def footprint(self) -> int:
         return sum(program.footprint for program in list(self.programs.values()))
 
-    def program(self, name: str, recipe: Callable[[], Recipe], notice: Notice) -> Program:
+    def program(self, name: str, recipe: Callable[[], Recipe], notice: Notice) -> Executable:
         with self.lock:
             if name not in self.programs:
-                self.programs[name] = Program(self, name, recipe, notice)
+                self.programs[name] = Executable(self, name, recipe, notice)
             return self.programs[name]

@@ -17,6 +17,26 @@ def concrete(x: Any) -> np.ndarray | None:
     return np.asarray(x.detach().cpu() if hasattr(x, "detach") else x)  # or PyTorch's tensor
 
 
+def is_staged() -> bool:
+    """Whether a program is being traced, as by `jit` or `scan`. `vmap` and `grad` trace none."""
+    return concrete(jax.lax.iota(np.int32, 1)) is None
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Any) -> Any:
+    return flags.any()
+
+
+_anywhere.def_vmap(lambda size, is_batched, flags: (_anywhere(flags), False))
+
+
+def in_any_member(flags: Any) -> bool:
+    """Of all the batches that `vmap` has made, outside `jit`. True if it cannot be known."""
+    known = concrete(flags)
+    known = concrete(_anywhere(flags)) if known is None else known
+    return known is None or bool(known.any())
+
+
 def chosen_device(tree: Any) -> Any:
     """The device of the first array that is committed to just one, or else None."""
     for x in jax.tree.leaves(tree):

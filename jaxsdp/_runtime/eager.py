@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._runtime.chunks import in_chunks, spare_lanes
-from jaxsdp._runtime.compiler import beside, compiling
+from jaxsdp._runtime.clock import compiling, current_deadline
+from jaxsdp._runtime.compiler import beside
 from jaxsdp._runtime.cuts import Cut, Cuts, dispatch_lanes
 from jaxsdp._runtime.flow import Stages
 from jaxsdp._runtime.function import (
@@ -104,7 +105,9 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     family = function.family if isinstance(function, StagedFunction) else function
     own = tuple(map(is_own, operands))
     cut = _cuts(family, members, workload, widest).choose(size, own, threads)
-    flow = HostFlow(workload, cut.width, Notice(function, cut[:2]))
+    if (deadline := current_deadline()).seconds < math.inf:  # so each chunk returns to Python
+        cut = cut._replace(length=cut.width)
+    flow = HostFlow(workload, cut.width, Notice(function, cut[:2]), deadline)
     if cut not in (rehearsed := _rehearsed(function, members)):
         pairs = zip(np.where(cut.own, cut.length, 1).tolist(), members, strict=True)
         shapes = [jax.ShapeDtypeStruct((n, *shape), dtype) for n, (shape, dtype) in pairs]

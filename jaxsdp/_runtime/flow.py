@@ -12,6 +12,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._runtime.clock import Deadline
+
 T = TypeVar("T")
 
 
@@ -35,7 +37,16 @@ class Stages:
 
 
 class Flow:
-    is_traced = True
+    is_traced, rehearses = True, False
+    deadline: Deadline
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the solve must end at the best point so far."""
+        return False
+
+    def report(self, iterations: int) -> None:
+        """How far a long solve has come."""
 
     def stages(self, kind: Callable[..., T], static: Any, operands: Sequence[Array]) -> T:
         return kind(static, operands)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._runtime import cache, internals
+from jaxsdp._runtime.clock import Deadline, solving_time
 from jaxsdp._runtime.compiler import Family
 from jaxsdp._runtime.flow import Flow, T
 from jaxsdp._runtime.function import Workload
@@ -85,9 +86,17 @@ class HostFlow(Flow):
     workload: Workload
     width: int
     notice: Notice
+    deadline: Deadline
     rehearses: bool = False  # the usual stages only start to compile, and give their shapes
     families: dict[Any, Family] = dataclasses.field(default_factory=dict)
     is_traced = False
+
+    @property
+    def is_late(self) -> bool:
+        return not self.rehearses and self.deadline.left <= 0
+
+    def report(self, iterations: int) -> None:
+        self.notice.progress(iterations, solving_time() - self.deadline.began)
 
     def is_quick(self, seconds: float) -> bool:
         """Whether a stage does without XLA's optimiser, which doubles the time to compile."""

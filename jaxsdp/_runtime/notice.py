@@ -1,4 +1,4 @@
-"""Tell a person at a terminal why a call is taking long: once, and only if it compiles."""
+"""Tell a person at a terminal why a call is taking long: that it compiles, or how far it is."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ from typing import Any
 
 from jaxsdp._runtime.function import BatchFunction
 
-_PATIENCE = 2.0  # seconds
+_PATIENCE, _BETWEEN_LINES = 2.0, 10.0  # seconds
 _earlier: collections.deque[dict[str, int]] = collections.deque(maxlen=256)
 
 
 def _say(cause: str = "") -> None:
     print(f"jaxsdp: compiling {cause}".rstrip(), file=sys.stderr, flush=True)
+
+
+def _is_watched() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def _cause(traits: dict[str, int]) -> str:
@@ -34,6 +38,7 @@ class Notice:
     def __init__(self, function: BatchFunction | None = None, batch: Any = None) -> None:
         self._function, self._batch, self._cause = function, batch, ""
         self._due: float | None = None
+        self._reported = 0.0
 
     def begin(self) -> None:
         """Before each program that has to be compiled."""
@@ -44,7 +49,7 @@ class Notice:
             _earlier.append(hashes)
             if self._function.prints:
                 _say()
-            elif sys.stderr is not None and sys.stderr.isatty():
+            elif _is_watched():
                 self._due = time.monotonic() + _PATIENCE
         if self._due is not None and time.monotonic() >= self._due:
             self.give()
@@ -52,6 +57,13 @@ class Notice:
     def watch(self, compiled: Future[Any]) -> None:
         if self._due is not None and wait([compiled], self._due - time.monotonic()).not_done:
             self.give()
+
+    def progress(self, iterations: int, seconds: float) -> None:
+        if seconds >= self._reported + _BETWEEN_LINES and _is_watched():
+            self._reported = seconds
+            print(
+                f"jaxsdp: iteration {iterations} after {seconds:.0f} s", file=sys.stderr, flush=True
+            )
 
     def give(self) -> None:
         if self._due is not None:

@@ -32,7 +32,7 @@ square squeeze stack stop_gradient sub transpose unstack while
 _PLAIN = frozenset(_NAMES.split())
 _STRAIGHT = _PLAIN - {"cond", "while", "scan", "jit", "custom_jvp_call"}
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
-_SMALL_ARRAY = 2**16
+SMALL_ARRAY = 2**16
 
 # Stands for a Python function of its operands, which is traced when the program is lowered.
 _deferred = Primitive("jaxsdp_deferred")
@@ -116,7 +116,7 @@ def is_plain(equation: JaxprEqn, all_small: bool) -> bool:
     avals: list[Any] = [v.aval for v in (*equation.invars, *equation.outvars)]
     if equation.effects or not all(hasattr(aval, "size") for aval in avals):
         return False
-    if any(aval.size > _SMALL_ARRAY * (8 if all_small else 1) for aval in avals):
+    if any(aval.size > SMALL_ARRAY * (8 if all_small else 1) for aval in avals):
         return False
     if equation.primitive.name == "dot_general":
         (summed, _), _ = equation.params["dimension_numbers"]

@@ -42,6 +42,9 @@ class Table:
     constant: float = 0.0  # that reductions have taken out of the objective
     heading: tuple[str, ...] = ()
 
+    def headed(self, line: str) -> Table:
+        return dataclasses.replace(self, heading=(*self.heading, line))
+
     def after(self, reports: tuple[str, ...], swaps: bool, constant: float | None) -> Table:
         """For the problem that reductions have posed. The `constant` is None if it is traced."""
         note = ("The objectives below may lack a constant.",) * (constant is None)
@@ -66,9 +69,8 @@ class Table:
         print(
             f"{iteration:4d} {row.value:15.8e} {row.dual_value:15.8e} {row.primal_error:8.1e} "
             f"{row.dual_error:8.1e} {row.gap_error:10.1e} "
-            f"{row.primal_step:7.3f} {row.dual_step:7.3f}"
-            + "  restart"
-            * bool(iteration and row.primal_step == row.dual_step == 0),
+            + f"{row.primal_step:7.3f} {row.dual_step:7.3f}" * (not np.isnan(row.primal_step))
+            + "  restart" * bool(iteration and row.primal_step == row.dual_step == 0),
             flush=True,
         )
 

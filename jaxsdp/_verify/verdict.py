@@ -26,6 +26,17 @@ def _first(*cases: tuple[Status, Any], otherwise: Any) -> Array:
     return otherwise
 
 
+def graded(valid: Array, error: Array, tol: Array, exhausted: Array) -> Array:
+    """The status of a point that is no certificate."""
+    return _first(
+        (Status.INVALID_INPUT, ~valid),
+        (Status.OPTIMAL, error <= tol),
+        (Status.ITERATION_LIMIT, exhausted),
+        (Status.INACCURATE, error <= INACCURATE_TOL),
+        otherwise=jnp.int32(Status.STALLED),
+    )
+
+
 class Record(NamedTuple):
     """The best of all attempts so far."""
 
@@ -38,15 +49,11 @@ class Record(NamedTuple):
         return self.ray.holds & ~(self.solution.termwise_error <= INACCURATE_TOL)
 
     def status(self, valid: Array, tol: Array, exhausted: Array) -> Array:
-        infeasible, error = self.ray.is_proven | self.is_unrefuted, self.solution.error
+        infeasible = valid & (self.ray.is_proven | self.is_unrefuted)
         return _first(
-            (Status.INVALID_INPUT, ~valid),
             (Status.PRIMAL_INFEASIBLE, infeasible & self.ray.of_dual),
             (Status.DUAL_INFEASIBLE, infeasible),
-            (Status.OPTIMAL, error <= tol),
-            (Status.ITERATION_LIMIT, exhausted),
-            (Status.INACCURATE, error <= INACCURATE_TOL),
-            otherwise=jnp.int32(Status.STALLED),
+            otherwise=graded(valid, self.solution.error, tol, exhausted),
         )
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._api.run import deadline_for
 from jaxsdp._model.precision import rounding_of
 from jaxsdp._problem.solution import exportable
 from jaxsdp._problem.status import Status, is_solved
@@ -133,6 +134,7 @@ class CvxpyLayer:
         marks_failures: bool = False,
     ) -> tuple[tuple[Array, ...], LayerInfo]:
         values, options = self._checked(arrays), _options.frozen(self._options, solver_args or {})
+        options, time_limit = _options.without_time_limit(options)
         dtype = jax.dtypes.canonicalize_dtype(np.float64)
         rounding = max(rounding_of(values), float(np.finfo(dtype).eps))
         x64 = dict(options).get("precision") != "float32"
@@ -151,7 +153,8 @@ class CvxpyLayer:
         )
         are_batched = [x.ndim > like.ndim for x, like in zip(values, members, strict=True)]
         operands = [x if own else x[None] for x, own in zip(values, are_batched, strict=True)]
-        results = call(LayerSolve(posed, marks_failures), *operands)
+        with deadline_for(time_limit).in_force():
+            results = call(LayerSolve(posed, marks_failures), *operands)
         *outputs, status, flag, iterations = results if any(are_batched) else _first(results)
         if not x64:
             outputs = [x.astype(np.promote_types(x.dtype, dtype)) for x in outputs]

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsdp._api.plan import Plan
 from jaxsdp._problem.status import Status, is_solved
 from jaxsdp._reduce.linear import times
 from jaxsdp.cvxpy._geometric import Logarithms
@@ -75,16 +74,16 @@ class LayerModel(NamedTuple):
         change = Values(*(jnp.asarray(x, dtype) for x in maps.at(self._generic(constant=0))))
         return Watch(jnp.asarray(x, dtype), jnp.asarray(rows @ z, dtype), change)
 
-    def plan(self, arrays: Sequence[Array]) -> Plan:
+    def plan(self, arrays: Sequence[Array]) -> Any:
         values = self._values(arrays)[0]
         watch = self._watch(values.b.dtype) if self.watches else None
         sample = self.program.maps.at(self._generic(constant=1))
         return planned(self.program.pattern, values, self.options, watch, self.rounding, sample)
 
-    def read(self, plan: Plan, arrays: Sequence[Array], results: list[Array]) -> list[Array]:
+    def read(self, plan: Any, arrays: Sequence[Array], results: list[Array]) -> list[Array]:
         """The outputs, then the fields of `LayerInfo`."""
         values, valid = self._values(arrays)
-        outcome = outcome_of(self.program.pattern, values, *plan.solution(results))
+        outcome = outcome_of(self.program.pattern, values, self.options, *plan.solution(results))
         status = jnp.where(valid, outcome.status, Status.INVALID_INPUT)
         solved, widen = is_solved(status), self.program.reduction.tocoo()
         z = times(widen.data, widen.coords[::-1], widen.shape[1], outcome.z)

@@ -7,7 +7,17 @@ from typing import Any
 
 Options = tuple[tuple[str, Any], ...]
 
-_OWN = ("method", "tol", "max_iter", "mu", "polish", "verbose", "precision", "presolve")
+_OWN = (
+    "method",
+    "tol",
+    "max_iter",
+    "mu",
+    "polish",
+    "verbose",
+    "precision",
+    "presolve",
+    "time_limit",
+)
 _TOLERANCES = (
     *("eps", "eps_abs", "eps_rel"),
     *("tol_gap_abs", "tol_gap_rel", "tol_feas"),
@@ -17,7 +27,7 @@ _TOLERANCES = (
 _TUNING = """
 eps_infeas alpha scale normalize rho_x time_limit_secs use_indirect linear_solver mkl gpu cudss
 write_data_filename log_csv_filename warm_start
-tol_infeas_abs tol_infeas_rel tol_ktratio time_limit max_step_fraction max_threads accept_unknown
+tol_infeas_abs tol_infeas_rel tol_ktratio max_step_fraction max_threads accept_unknown
 min_switch_step_length min_terminate_step_length linesearch_backtrack_step input_sparse_dropzeros
 abstol_inacc reltol_inacc feastol_inacc nitref
 solve_method n_jobs_forward n_jobs_backward mode warm_starts raise_on_error derivative_kwargs
@@ -54,6 +64,11 @@ def translated(given: dict[str, Any]) -> dict[str, Any]:
     if given.get("max_iters") is not None:
         options["max_iter"] = min(int(given["max_iters"]), 10**9)
     return options | {name: given[name] for name in _OWN if name in given}
+
+
+def without_time_limit(options: Options) -> tuple[Options, Any]:
+    """And that limit, which is no part of a program."""
+    return tuple(x for x in options if x[0] != "time_limit"), dict(options).get("time_limit")
 
 
 def frozen(*layers: dict[str, Any]) -> Options:

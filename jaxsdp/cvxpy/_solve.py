@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._api.choice import plan
+from jaxsdp._api.factored import FactoredPlan
 from jaxsdp._api.plan import Plan, structure_of
-from jaxsdp._api.run import plan
+from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.precision import SINGLE
 from jaxsdp._model.real_form import namespace
@@ -19,7 +21,7 @@ from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import Solution
 from jaxsdp._problem.status import INACCURATE_TOL, Status
 from jaxsdp._reduce.linear import times
-from jaxsdp._runtime.compiler import compiling
+from jaxsdp._runtime.clock import compiling
 from jaxsdp._runtime.target import own_settings
 from jaxsdp._verify.report import Table
 from jaxsdp.cvxpy._forms import HARMLESS, Dual, Form, Primal
@@ -65,7 +67,9 @@ def _time(form: Form) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def form_of(pattern: Pattern) -> Form:
+def _form(pattern: Pattern, is_low_rank: bool) -> Form:
+    if is_low_rank:  # the rank that is low is that of the model's own variables
+        return Primal(pattern)
     best, *others = sorted([Dual(pattern), Primal(pattern)], key=lambda form: form.size)
     if best.size <= _FEW_UNKNOWNS:
         return best
@@ -78,6 +82,13 @@ def form_of(pattern: Pattern) -> Form:
         if _UNKNOWN_TIME * form.size < least and (time := _time(form)) < least:
             best, least = form, time
     return best
+
+
+def form_of(pattern: Pattern, options: Options = ()) -> Form:
+    method = dict(options).get("method")
+    if isinstance(method, LowRank) and method.factored:
+        raise ValueError("CVXPY needs whole matrices, so it cannot take LowRank(factored=True).")
+    return _form(pattern, method == LowRank.name or isinstance(method, LowRank))
 
 
 def _regraded(
@@ -118,7 +129,7 @@ def planned(
     watch: Watch | None = None,
     rounding: float = 0.0,
     sample: Values | None = None,
-) -> Plan:
+) -> Plan | FactoredPlan:
     """Without a `watch`, `differentiable` is false. `rounding` is that of the values' sources.
 
     A `sample` has random values of the parameters, and so shows what is constant.
@@ -126,18 +137,20 @@ def planned(
     # The user's rules of promotion are for the user's own code.
     with jax.numpy_dtype_promotion("standard"):
         with compiling():
-            form, own = form_of(pattern), dict(options)
+            form, own = form_of(pattern, options), dict(options)
         problem, origin = form.problem(v)
         # CVXPY lets a constant matrix pass as semidefinite whatever type it was computed in.
         origin = origin._replace(returns_X=False, rounding=rounding, quadratic_rounding=SINGLE)
         origin = origin._replace(sample=sample and form.problem(sample)[0])
         origin = origin._replace(**_watching(form, v, problem, watch)) if watch else origin
-        method, table = own.pop("method", "mehrotra"), Table() if own.pop("verbose", 0) else None
+        method, table = own.pop("method", "auto"), Table() if own.pop("verbose", 0) else None
         return plan(problem, method, table=table, origin=origin, **own)
 
 
-def outcome_of(pattern: Pattern, v: Values, s: Solution, is_smooth: Any) -> Outcome:
-    form = form_of(pattern)
+def outcome_of(
+    pattern: Pattern, v: Values, options: Options, s: Solution, is_smooth: Any
+) -> Outcome:
+    form = form_of(pattern, options)
     with jax.numpy_dtype_promotion("standard"):
         x, z = form.read(v, s.X, s.y, s.u, s.status == Status.PRIMAL_INFEASIBLE)
         s = form.graded(v, s, x)

@@ -16,9 +16,9 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxsdp._api.run import results_of
+from jaxsdp._api.run import deadline_for, solved
 from jaxsdp._problem.status import Status, is_solved
-from jaxsdp._runtime.compiler import solving_time
+from jaxsdp._runtime.clock import solving_time
 from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp.cvxpy import _data, _options
 from jaxsdp.cvxpy._domain import within_domain
@@ -38,10 +38,9 @@ _UNEXPANDED = AffAtom, QuadForm, quad_over_lin
 
 
 def _solve(program: ConeProgram, values: Values, options: _options.Options) -> Outcome:
-    plan = planned(program.pattern, values, options)
-    found = jax.device_get(plan.solution(results_of(plan), on_host=True))
+    found = jax.device_get(solved(planned(program.pattern, values, options), on_host=True))
     with np.errstate(all="ignore"):  # a failed solve's point may be huge
-        return outcome_of(program.pattern, values, *found)
+        return outcome_of(program.pattern, values, options, *found)
 
 
 def _outcome(program: ConeProgram, values: Values, options: _options.Options) -> Outcome:
@@ -76,8 +75,8 @@ class JaxSDP(ConicSolver):
     """Solve a CVXPY model with any of its cones, and no integer variables.
 
     Keywords, here or in `problem.solve`, are options of `jaxsdp.solve`: `tol`, `max_iter`, `mu`,
-    `polish` (on by default), `precision` and `presolve`; or the like options of SCS, Clarabel and
-    ECOS. `method` can be given only here. Variables and duals get their usual shapes, in float64.
+    `polish` (on by default), `precision`, `presolve` and `time_limit`; or the like options of SCS,
+    Clarabel and ECOS. `method` can be given only here. Variables and duals are in float64.
 
     Examples:
         >>> import cvxpy as cp
@@ -155,7 +154,9 @@ class JaxSDP(ConicSolver):
         values, began = program.maps.at(theta), solving_time()
         if not all(np.isfinite(x).all() for x in values):
             raise ValueError("The model's data hold a NaN or an infinity.")
-        outcome = _outcome(program, values, options)
+        options, time_limit = _options.without_time_limit(options)
+        with deadline_for(time_limit).in_force():
+            outcome = _outcome(program, values, options)
         seconds = solving_time() - began
         if outcome.status == Status.INVALID_INPUT:
             raise ValueError("The model's quadratic term is not convex.")

@@ -6,13 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._model.added import slacks
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._newton.schur import factor_schur, least_shift
 
 _RIDGE = 1e-14
+_FARTHEST = 1e-4  # mu, to which a warm start is lifted for that reason
 _EVENNESS = 1e-4  # the weight of even products, beside the dual equation
 
 
@@ -70,6 +72,20 @@ def completed(sdp: Sdp, given: Point) -> Point:
     return _bound_multipliers(sdp, given) if sdp.layout.structure.inequalities else given
 
 
+def _lift(sdp: Sdp, given: Point, least: Array) -> Blocks:
+    """Rounding may have left a solution outside the cones, by more than its residuals show."""
+
+    def raised(state: tuple[Blocks, Array, Array]) -> tuple[Blocks, Array, Array]:
+        lift = sdp.cone.inward(given.X, given.S, mu := state[1])
+        is_inside = sdp.cone.inside(sdp.cone.factor(given.X + lift, given.S + lift)).all(0)
+        goes_on = ~is_inside & (mu < _FARTHEST)
+        return lift, jnp.where(goes_on, 10 * mu, mu), goes_on.any()
+
+    return lax.while_loop(
+        lambda state: state[2], raised, (given.X.zeros(), least, jnp.array(True))
+    )[0]
+
+
 def warm(sdp: Sdp, given: Point) -> Point:
     """Back away from the boundary, as far as the new data have made the given point infeasible.
 
@@ -84,7 +100,6 @@ def warm(sdp: Sdp, given: Point) -> Point:
         mean = jnp.abs(given.X.inner(given.S)) / (order - idle.sum())
         given = given._replace(X=given.X + idle * mean, S=given.S + idle)
     distance = sdp.residuals(given).norm()
-    mu = 0.1 * distance + 10 * jnp.finfo(distance.dtype).eps
-    lift = sdp.cone.inward(given.X, given.S, mu)
+    lift = _lift(sdp, given, 0.1 * distance + 10 * jnp.finfo(distance.dtype).eps)
     X, S = given.X + lift, given.S + lift
     return given._replace(X=X, S=S, kappa=X.inner(S) / sdp.cone.degree)
