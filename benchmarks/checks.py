@@ -1,12 +1,16 @@
 """Judge answers in NumPy, with none of the solver's code."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 
 from jaxsdp import Exponential, Power
+
+_DENSE_ORDER = 7000
 
 
 def blocks(tree: Any) -> list[Any]:
@@ -16,7 +20,7 @@ def blocks(tree: Any) -> list[Any]:
 
 
 def _wide(x: Any) -> np.ndarray:
-    x = np.asarray(x)
+    x = x.toarray() if scipy.sparse.issparse(x) else np.asarray(x)
     return x.astype(np.result_type(x, np.float64))
 
 
@@ -137,6 +141,28 @@ def dimacs_errors(problem: Any, solution: Any, Q: Any = None) -> np.ndarray:
 
 def largest_error(problem: Any, solution: Any, Q: Any = None) -> float:
     return float(np.abs(dimacs_errors(problem, solution, Q)).max())
+
+
+def _least_of_sparse(S: Any, R: np.ndarray) -> float:
+    """Beyond a dense matrix, this is an estimate from above, which starts from the columns of R."""
+    if S.shape[0] <= _DENSE_ORDER:
+        return float(scipy.linalg.eigvalsh(S.toarray(), subset_by_index=(0, 0))[0])
+    start = np.c_[R, np.random.default_rng(0).standard_normal((len(R), 8))]
+    with warnings.catch_warnings(action="ignore"):  # that not all of the cluster has converged
+        found = scipy.sparse.linalg.lobpcg(S, scipy.linalg.orth(start), largest=False, maxiter=300)
+    return float(found[0].min())
+
+
+def factored_errors(problem: Any, R: Any, y: Any) -> np.ndarray:
+    """The six errors of X = R R' and S = C - A*(y), for one sparse block with equations alone."""
+    R, y, b, A = _wide(R), _wide(y), _wide(problem.b), scipy.sparse.coo_array(problem.A)
+    C, (i, j) = scipy.sparse.csr_array(problem.C), np.divmod(A.col, len(R))
+    S = C - scipy.sparse.csr_array((A.data * y[A.row], (i, j)), C.shape)
+    entries = sum(column[i] * column[j] for column in R.T)
+    missed = np.linalg.norm(np.bincount(A.row, A.data * entries, len(b)) - b)
+    primal, dual, least = np.vdot(C @ R, R), b @ y, _least_of_sparse((S + S.T) / 2, R)
+    gaps = np.array([primal - dual, np.vdot(S @ R, R)]) / (1 + abs(primal) + abs(dual))
+    return np.r_[missed / (1 + abs(b).max()), 0, 0, max(-least, 0) / (1 + abs(C).max()), gaps]
 
 
 def certificate_error(problem: Any, solution: Any, primal_infeasible: bool) -> float:

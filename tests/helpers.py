@@ -1,5 +1,6 @@
 import contextlib
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from benchmarks.checks import certificate_error, largest_error
 from jaxsdp import Problem, Status
@@ -81,3 +83,17 @@ def python(*args, timeout=240, variables=None, **options):
     return subprocess.run(
         command, capture_output=True, text=True, timeout=timeout, **{"cwd": ROOT, **options}
     )
+
+
+def in_two_processes(example):
+    """They share a network that has loopback alone. The output is the first one's."""
+    isolated = ["unshare", "-n", "-u", "sh", "-c"]
+    setup = "hostname localhost && ip link set lo up"
+    probe = [*isolated, setup]
+    if not shutil.which("unshare") or subprocess.run(probe, capture_output=True).returncode:
+        pytest.skip("cannot make a network namespace with loopback alone (needs root and iproute2)")
+    member = f'timeout 200 "$0" {example} --coordinator 127.0.0.1:4711 --processes 2 --process'
+    script = f"{setup} && {{ {member} 1 >/dev/null & {member} 0; wait; }}"
+    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | UNOPTIMISED
+    options = {"capture_output": True, "text": True, "cwd": ROOT, "timeout": 240}
+    return subprocess.run([*isolated, script, sys.executable], env=environment, **options)

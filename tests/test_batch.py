@@ -1,14 +1,10 @@
-import os
 import re
-import shutil
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, UNOPTIMISED, python
+from helpers import UNOPTIMISED, in_two_processes, python
 from jax.sharding import Mesh, PartitionSpec
 
 from benchmarks.checks import batch_errors
@@ -119,26 +115,7 @@ def test_shard_map_needs_no_communication():
 
 
 def test_two_processes_match_one_device():
-    isolated = ["unshare", "-n", "-u", "sh", "-c"]
-    setup = "hostname localhost && ip link set lo up"
-    if (
-        not shutil.which("unshare")
-        or subprocess.run([*isolated, setup], capture_output=True).returncode
-    ):
-        pytest.skip("cannot make a network namespace with loopback alone (needs root and iproute2)")
-    member = (
-        '"$0" examples/distributed_training.py --coordinator 127.0.0.1:4711 --processes 2 --process'
-    )
-    script = f"{setup} && {{ timeout 200 {member} 1 >/dev/null & timeout 200 {member} 0; wait; }}"
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | UNOPTIMISED
-    pair = subprocess.run(
-        [*isolated, script, sys.executable],
-        capture_output=True,
-        text=True,
-        cwd=ROOT,
-        env=environment,
-        timeout=240,
-    )
+    pair = in_two_processes("examples/distributed_training.py")
     alone = python("examples/distributed_training.py", variables=UNOPTIMISED)
     assert "2 devices" in pair.stdout, pair.stderr
     learned = [np.array(run.stdout.splitlines()[-1].split()[1:], float) for run in (pair, alone)]

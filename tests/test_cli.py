@@ -41,8 +41,8 @@ def test_cache_table_plot_and_csdp(tmp_path, capsys):
         jax.clear_caches()
         assert main(["solve", PETERSEN]) == 0
         table, errors = capsys.readouterr()
-        rows = [row.split()[:3] for row in table.split("\n\n")[0].splitlines()[1:]]
-        assert errors == announced
+        rows = [row.split()[:3] for row in table.split("\n\n")[0].splitlines()[2:]]
+        assert errors == announced and table.startswith("Engine: interior")
         assert [int(row[0]) for row in rows] == list(range(result["iterations"] + 1))
         assert [float(x) for x in rows[-1][1:]] == pytest.approx([4, 4], abs=1e-6)
 
@@ -111,11 +111,11 @@ def test_bad_input_is_one_line(tmp_path, capsys, args, message):
 
 
 def test_interrupt(tmp_path, rng):
-    n = 1200
+    n = 900
     rows = scipy.sparse.coo_array((np.ones(n), (np.arange(n), np.arange(n) * (n + 1))))
     write_sdpa("p", Problem(np.diag(rng.standard_normal(n - 1), 1), rows, np.ones(n)))
     command = [sys.executable, "-m", "jaxsdp", "solve", tmp_path / "p", "--out", tmp_path / "out"]
-    command.append("--no-presolve")  # or its cliques would be solved at once
+    command += ["--method", "mehrotra", "--no-presolve"]  # or its cliques would be solved at once
     # A background job ignores SIGINT, and so would its children.
     with subprocess.Popen(
         command,
@@ -125,8 +125,9 @@ def test_interrupt(tmp_path, rng):
         cwd=ROOT,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        assert process.stdout.readline().startswith("iter")
+        while not process.stdout.readline().startswith("   1"):
+            assert process.poll() is None
         process.send_signal(signal.SIGINT)
-        _, errors = process.communicate(timeout=10)
-    assert (process.returncode, errors) == (130, "jaxsdp: compiling\njaxsdp: interrupted\n")
-    assert not (tmp_path / "out").exists()
+        table, errors = process.communicate(timeout=100)
+    assert process.returncode == 130 and "ending at the best point" in errors
+    assert "status      iteration_limit" in table and (tmp_path / "out").exists()

@@ -21,12 +21,13 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text()
 ]
-# These two run in test_files and test_batch.
+# These three run in test_files, test_batch and test_sharding.
 EXAMPLES = [
     path
     for path in sorted(ROOT.glob("examples/*.py"))
-    if path.stem not in ("make_samples", "distributed_training")
+    if path.stem not in ("make_samples", "distributed_training", "large_cut")
 ]
+BRIEF = {"neighbourhoods": ["--methods", "dikin-newton", "--orders", 3], "sudoku": ["--steps", 8]}
 
 
 def skip_without_torch(path):
@@ -59,6 +60,5 @@ def test_example(script, tmp_path):
         "MPLBACKEND": "agg",
         **UNOPTIMISED,
     }
-    options = ["--methods", "dikin-newton", "--orders", 3] * (script.stem == "neighbourhoods")
-    result = python(script, *options, cwd=tmp_path, variables=environment)
+    result = python(script, *BRIEF.get(script.stem, []), cwd=tmp_path, variables=environment)
     assert result.returncode == 0, result.stdout + result.stderr  # each checks its own result

@@ -1,4 +1,4 @@
-"""A sharded batch is solved where it lies."""
+"""A sharded batch is solved where it lies, and one large problem on all devices of a mesh."""
 
 import contextlib
 import re
@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import in_two_processes
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from benchmarks import large_problems
+from benchmarks.checks import factored_errors
 from benchmarks.problems import family
-from jaxsdp import Problem, parallel_map, solve
+from jaxsdp import LowRank, Problem, parallel_map, solve
 
 MARKS_KERNELS = True
 COLLECTIVE = "all[-_](reduce|gather|to)|collective[-_]permute"
@@ -70,3 +73,24 @@ def test_parallel_map_takes_sharded_input(kind, set_mesh):
     run = parallel_map(lambda shift, C: least(C + shift), (None, 0))
     with jax.set_mesh(C.sharding.mesh) if set_mesh else contextlib.nullcontext():
         np.testing.assert_allclose(run(jnp.eye(2), C), LEAST[:size] + 1, atol=1e-7)
+
+
+def test_one_low_rank_problem_is_cut_over_a_mesh(rng):
+    problem = large_problems.completion(rng, 31, 501, rank=1)
+
+    def nuclear_norm(b):
+        s = solve(Problem(problem.C, problem.A, b), LowRank(8, factored=True), tol=1e-6)
+        return s.value, (s.X, s.y)
+
+    with jax.set_mesh(jax.make_mesh((2, 2), ("x", "y"), tuple(KINDS))):
+        program = jax.jit(jax.grad(nuclear_norm, has_aux=True)).lower(problem.b).compile()
+        gradient, (R, y) = program(problem.b)
+    loops = "".join(re.findall(r".* while\(", program.as_text()))
+    assert "f64[16,8]" in loops and "f64[126]" in loops  # a quarter of R, and of the rows
+    assert np.abs(factored_errors(problem, R, y)).max() <= 1e-6
+    np.testing.assert_allclose(gradient, y, atol=1e-9)
+
+
+def test_one_low_rank_problem_over_two_processes():
+    pair = in_two_processes("examples/large_cut.py --nodes 201")
+    assert "2 devices\na cut of" in pair.stdout and "Error" not in pair.stderr, pair.stderr

@@ -19,7 +19,7 @@ from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._problem import checks
 from jaxsdp._problem.memory import TooLargeError
 from jaxsdp._problem.problem import Problem
-from jaxsdp._runtime.concrete import is_staged
+from jaxsdp._runtime.concrete import is_one_program
 from jaxsdp._runtime.function import ITERATIONS
 
 _LEAST_ORDER = 400  # below which interior points take less than a second
@@ -40,10 +40,10 @@ def interior_plan(problem: Problem, method: Any, presolve: bool = True, **option
 
 
 def largest_order(problem: Problem) -> int:
-    costs = (
-        checks.named_blocks(problem._children[0], "C")[0] if isinstance(problem, Problem) else []
-    )
-    shapes = (getattr(C, "shape", ()) for _, C in costs)
+    if not isinstance(problem, Problem):
+        return 0  # the checks will refuse it
+    costs = checks.named_blocks(problem._children[0], "C")[0]
+    shapes: list[Any] = [getattr(C, "shape", ()) for _, C in costs]
     return max((shape[0] for shape in shapes if len(shape) == 2), default=0)
 
 
@@ -64,11 +64,11 @@ def _chosen(
     def other() -> FactoredPlan | None:
         return None if obstacle(checks.check(problem, keeps_sparse=True), mu) else low_rank()
 
-    is_free = (order := largest_order(problem)) >= _LEAST_ORDER and not is_staged()
+    is_free = (order := largest_order(problem)) >= _LEAST_ORDER and not is_one_program()
     if is_free and np.size(problem._children[2]) <= 5 * order and (first := other()):
         s = first.function.task.sparsity
         if 0 < len(s.kept.arrays[0]) == s.m:  # so no multiplier has to be found by iteration
-            seconds = ITERATIONS * _CUBE_TIME * np.float64(s.largest) ** 3
+            seconds = ITERATIONS * _CUBE_TIME * float(s.largest) ** 3
             return first.allowed(seconds)._replace(fallback=interior)
     try:
         planned = interior()

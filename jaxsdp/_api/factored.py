@@ -25,7 +25,7 @@ from jaxsdp._problem.memory import USUAL_RANK, factor_needs, refuse_if_too_large
 from jaxsdp._problem.origin import DIRECT, Origin
 from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import Solution
-from jaxsdp._runtime.concrete import chosen_device, concrete
+from jaxsdp._runtime.concrete import chosen_device, concrete, is_one_program
 from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.function import Workload
 from jaxsdp._runtime.operand import Operand
@@ -138,7 +138,7 @@ class FactoredPlan(NamedTuple):
     def allowed(self, seconds: float) -> FactoredPlan:
         """It gives up after work that takes about so long."""
         task = self.function.task
-        allowance = Operand(np.float32([min(seconds / column_time(task.sparsity), 1e30)]))
+        allowance = Operand(np.full(1, min(seconds / column_time(task.sparsity), 1e30), np.float32))
         givens = task.operands.unflatten(self.operands)._replace(allowance=allowance)
         return self._replace(operands=jax.tree.leaves(givens))
 
@@ -170,13 +170,14 @@ def factored_plan(
         limits = types.operand([tol]), Operand(np.int32(max_iter)), Operand(np.float32(np.inf))
     givens = Givens(numbers, *limits, start)
     operands = [x[None] for x in jax.tree.leaves(givens)]
-    is_lone = not any(isinstance(x, jax.Array) for x in operands)
+    is_lone = not any(isinstance(x, jax.Array) for x in operands) and not is_one_program()
     first = _first_width(s) if start is None else min(columns or USUAL_RANK, USUAL_RANK)
     widths = _widths(s, method.rank, is_lone, first)
     entries = len(s.costs.arrays[0]) + len(s.rows.arrays[0])
     formed = [block.size for block in s.blocks if block.dense or not method.factored]
     refuse_if_too_large(factor_needs(s.order * widths[0], entries, sum(formed)))
     small_from = 1 if max(formed, default=0) <= _SMALL**2 and s.order <= _SMALL else math.inf
+    seconds = _PRODUCTS * widths[0] * column_time(s)
     task = FactoredTask(
         s,
         jax.tree.structure(givens),
@@ -189,8 +190,7 @@ def factored_plan(
         min(max_iter, 4 * _ITERATIONS) + 1 if history else 0,
         types.working,
         types.result,
-        Workload(1, _PRODUCTS * widths[0] * column_time(s), small_from, False, types.uses_float64),
+        Workload(1, seconds, small_from, False, types.uses_float64, spreads=True),
     )
     device = chosen_device(problem)
     return FactoredPlan(FactoredSolve(task), operands, p.tree, device, method.rank is None)
-

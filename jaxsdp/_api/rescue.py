@@ -114,7 +114,9 @@ def _most_interior(asked: Request, p: Program) -> Answer | None:
     B = values[is_free] if p.free else np.zeros((m, 0))
     b = np.append(p.b, np.zeros(m - len(p.b)))
     arrays = p.c[:size], np.zeros((m, 0)), values[~is_free], b, p.c[size:], B
-    data = {k: Operand.exact(x, wide=True) for k, x in zip(Inputs._fields, arrays, strict=False)}
+    data: Any = {
+        k: Operand.exact(x, wide=True) for k, x in zip(Inputs._fields, arrays, strict=False)
+    }
     inputs = asked.operands.inputs._replace(**data, P=None)
     operands = Operands(inputs, *asked.operands[1:3], None, None, None, None)
     task = dataclasses.replace(

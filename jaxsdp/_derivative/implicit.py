@@ -92,7 +92,7 @@ class _Inverse:
 
 
 def stationary(lagrangian: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Array]:
-    """Of the data and a point at which it is stationary, so its derivative needs no linear solve."""
+    """Of the data and a point where it is stationary, so its derivative needs no linear solve."""
 
     @jax.custom_jvp
     def value(data: Any, w: Any) -> Array:

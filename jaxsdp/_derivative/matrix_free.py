@@ -70,7 +70,8 @@ class _Jacobian:
             lambda d: self._projected(self._without_kept(d)),
             self._preconditioned,
             rest,
-            (self.tol, self.noise, most))
+            (self.tol, self.noise, most),
+        )
         d = added(d, 1, normal)
         return d._replace(z=t.multipliers(self._without_kept(d).R - given.R))
 
@@ -98,7 +99,10 @@ def has_derivative(p: Products, x: Factored, accuracy: Array, tol: Array, is_ask
     given = Factored(G * is_asked, 0 * x.u, 0 * x.z, 0 * x.y)
     residual, size = _Jacobian(p, x, tol).miss(given)
     return (
-        is_asked & (residual <= _MISS * (tol + accuracy * size)) & (size * accuracy <= 0.01) & ~_has_kink(p, x, accuracy)
+        is_asked
+        & (residual <= _MISS * (tol + accuracy * size))
+        & (size * accuracy <= 0.01)
+        & ~_has_kink(p, x, accuracy)
     )
 
 
@@ -128,7 +132,7 @@ def differentiable_factor(
         w = point(*primals)
         change = jax.jvp(lambda data: conditions(data, w), primals, tangents)[1]
         flat = lax.custom_linear_solve(
-            on_flat(lambda d: jax.jvp(lambda w: conditions(*primals, w), (w,), (d,))[1]),
+            on_flat(lambda d: jax.jvp(lambda w: conditions(primals[0], w), (w,), (d,))[1]),
             jnp.where(solved, -ravel_pytree(change)[0], 0),
             lambda _, r: on_flat(jacobian.solve)(r),
             symmetric=True,

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._runtime.spread import by_rows, whole
 from jaxsdp._runtime.target import on_cpu, unfused
 
 _WIDEST = 16
@@ -25,7 +26,7 @@ _WRITTEN_OUT = 64
 
 def taken(U: Array, index: Any) -> Array:
     """None stands for all rows in their order."""
-    return U if index is None else U.at[index].get(mode="promise_in_bounds")
+    return by_rows(U if index is None else whole(U).at[index].get(mode="promise_in_bounds"))
 
 
 def index_table(index: np.ndarray, count: int) -> np.ndarray | None:
@@ -76,7 +77,7 @@ class Slots:
         if total > shape[0]:
             owner = np.repeat(np.arange(shape[0]), pieces)
             sums = cls.planned(owner, piece, 0 * piece, (shape[0], total))
-        table = columns.reshape(total, width)
+        table: Any = columns.reshape(total, width)
         table = index_table(table, shape[1]) if width == 1 else table
         return cls(table, sources.reshape(total, width), sums)
 

@@ -19,7 +19,7 @@ V = TypeVar("V")
 
 
 def _dot(x: Array, y: Array) -> Array:
-    """A small loop is compiled as one kernel, in which a long sum would be one chain of additions."""
+    """A small loop is compiled as one kernel, where a long sum would be one chain of additions."""
     return row_sums(x * y).sum() if x.ndim == 2 and x.size <= SMALL_ARRAY else jnp.vdot(x, y)
 
 

@@ -1,4 +1,4 @@
-"""A low-rank solve as a function of flat arrays, with the outputs of `Solve`, and its derivative."""
+"""A low-rank solve as a function of arrays, with the outputs of `Solve`, and its derivative."""
 
 from __future__ import annotations
 

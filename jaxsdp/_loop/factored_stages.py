@@ -94,6 +94,7 @@ class FactoredTask:
 
 def each_member(f: Callable[..., Any], size: int, *arguments: Any) -> Any:
     """The arguments have the batch first, or an axis of length one."""
+    tree: Any
     leaves, tree = jax.tree.flatten(arguments)
     axes = [None if len(x) == 1 else 0 for x in leaves]
     own = [x[0] if axis is None else x for x, axis in zip(leaves, axes, strict=True)]

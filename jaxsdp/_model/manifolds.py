@@ -65,5 +65,6 @@ def kept_rows(pattern: Frozen, values: Any, b: Any, is_eligible: Any) -> tuple[n
     fixed = traces[is_single[traces]]
     lengths[one[0, fixed]] = b[fixed] / sums[fixed]
     zeros = np.flatnonzero(is_single & (one[0] != one[1]) & (b == 0) & (sums != 0))
-    frames, order = _frames(zeros, *one[:, zeros], lengths) if len(zeros) else (zeros, 1)
+    i, j = one[:, zeros]
+    frames, order = _frames(zeros, i, j, lengths) if len(zeros) else (zeros, 1)
     return np.union1d(traces, frames), order

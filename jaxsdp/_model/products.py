@@ -37,7 +37,8 @@ class Units(NamedTuple):
 class _Merged:
     """Entries of symmetric matrices, with those that share a pair of indices added up."""
 
-    def __init__(self, row: np.ndarray, i: np.ndarray, j: np.ndarray, n: int) -> None:
+    def __init__(self, entries: tuple[np.ndarray, ...], n: int) -> None:
+        row, i, j = entries
         pairs, pair = np.unique(np.minimum(i, j) * n + np.maximum(i, j), return_inverse=True)
         keys, entry = np.unique(row * len(pairs) + pair, return_inverse=True)
         self.row, pair = np.divmod(keys, max(len(pairs), 1))
@@ -55,7 +56,7 @@ class _Plan:
 
     def __init__(self, s: Sparsity) -> None:
         (i, j), n = s.costs.arrays, s.order
-        self.costs, self.entries = _Merged(0 * i, i, j, n), _Merged(*s.rows.arrays, n)
+        self.costs, self.entries = _Merged((0 * i, i, j), n), _Merged(s.rows.arrays, n)
         i, j, off = self.costs.i, self.costs.j, np.flatnonzero(self.costs.i != self.costs.j)
         source = np.r_[np.arange(len(i)), off]
         both = np.r_[i, j[off]], np.r_[j, i[off]]
@@ -112,7 +113,7 @@ class Products:
     owner: Any  # for `taken`: the kept trace of each index, or one past the last row
     A: Sampled | None
     b: Array
-    B: tuple[Slots, Slots] | None  # and its transpose
+    B: tuple[Slots, ...] | None  # and its transpose
     c: Array
     units: Units
     cost_size: Array  # the user's largest entry
@@ -160,7 +161,7 @@ class Products:
         order = np.argsort(np.r_[plan.kept, plan.others])
         return taken(jnp.concatenate([z, y]), index_table(order, len(order)))
 
-    def split(self, rows: Array) -> tuple[Array, Array]:
+    def split(self, rows: Array) -> tuple[Array, ...]:
         plan = _plan(self.sparsity)
         return tuple(taken(rows, index_table(k, len(rows))) for k in (plan.kept, plan.others))
 

@@ -110,7 +110,7 @@ def _listed(x: Any, block: Block, first: int, precision: Precision) -> Iterator[
 def _is_dense(C: Any) -> bool:
     if isinstance(C, Sparse) or C.ndim < 2 or len(C) < _DENSE_ORDER:
         return False
-    return not isinstance(C, np.ndarray) or np.count_nonzero(C) > _DENSE_SHARE * C.size
+    return not isinstance(C, np.ndarray) or bool(np.count_nonzero(C) > _DENSE_SHARE * C.size)
 
 
 def _joined(entries: list[tuple[Any, ...]], precision: Precision) -> tuple[Any, ...]:
@@ -124,7 +124,8 @@ def _interned(sparsity: Sparsity) -> Sparsity:
 
 
 def listed_form(p: Checked, precision: Precision) -> tuple[Sparsity, Numbers]:
-    blocks, dense, costs, rows, first, m = [], [], [], [], 0, len(p.b)
+    costs: list[tuple[Any, ...]] = []
+    blocks, dense, rows, first, m = [], [], [], 0, len(p.b)
     for index, C in enumerate(p.C):
         stacks = [p.A[index]] + ([] if p.G is None else [p.G[index]])
         blocks.append(block := Block(tuple(C.shape), kind_of(C, stacks, None), _is_dense(C)))

@@ -48,6 +48,10 @@ class Deadline:
         self.has_point = self.is_interrupted = False
 
     @property
+    def is_set(self) -> bool:
+        return self.seconds < math.inf
+
+    @property
     def left(self) -> float:
         return 0.0 if self.is_interrupted else self.began + self.seconds - solving_time()
 

@@ -22,6 +22,11 @@ def is_staged() -> bool:
     return concrete(jax.lax.iota(np.int32, 1)) is None
 
 
+def is_one_program() -> bool:
+    """Whether a solve will be compiled whole, so that Python can decide nothing on its way."""
+    return is_staged() or not jax.sharding.get_abstract_mesh().empty
+
+
 @jax.custom_batching.custom_vmap
 def _anywhere(flags: Any) -> Any:
     return flags.any()

@@ -105,7 +105,7 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     family = function.family if isinstance(function, StagedFunction) else function
     own = tuple(map(is_own, operands))
     cut = _cuts(family, members, workload, widest).choose(size, own, threads)
-    if (deadline := current_deadline()).seconds < math.inf:  # so each chunk returns to Python
+    if (deadline := current_deadline()).is_set:  # so each chunk returns to Python
         cut = cut._replace(length=cut.width)
     flow = HostFlow(workload, cut.width, Notice(function, cut[:2]), deadline)
     if cut not in (rehearsed := _rehearsed(function, members)):
@@ -120,6 +120,18 @@ def evaluate(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
     with blas_for(workload.iteration_time, 1):
         results = _run(function, flow, operands, size)[:-1]
         return jax.block_until_ready(results) if on_cpu else results
+
+
+def gathered(function: BatchFunction, operands: Sequence[Any]) -> list[Array]:
+    """On the first device, since a program that the user has placed runs without a clock."""
+    mesh = jax.sharding.get_abstract_mesh()
+    is_remote = not mesh.empty and mesh.size > jax.local_device_count()
+    if is_remote or not all(getattr(x, "is_fully_addressable", True) for x in operands):
+        raise ValueError("Over several hosts there is no clock for time_limit. Give max_iter.")
+    arrays = jax.device_get(operands)
+    with jax.set_mesh(None), jax.default_device(None):
+        results = jax.device_get(evaluate(function, arrays))
+    return jax.device_put(results)  # type: ignore[no-any-return]
 
 
 def is_unplaced(operands: Sequence[Any]) -> bool:

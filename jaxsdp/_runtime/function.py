@@ -55,6 +55,7 @@ class Workload(NamedTuple):
     small_from: float  # from this batch on, a member is too small to gain from BLAS and LAPACK
     scatters: bool  # much of its time goes to scattering single numbers
     uses_float64: bool  # it is traced with 64-bit types enabled
+    spreads: bool = False  # a lone member can be cut over the devices of a mesh
 
 
 class Implicit(NamedTuple):

@@ -22,6 +22,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxsdp._runtime import eager, host, internals
 from jaxsdp._runtime.chunks import in_chunks
+from jaxsdp._runtime.clock import current_deadline
 from jaxsdp._runtime.exported import call_exported
 from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.function import (
@@ -37,6 +38,7 @@ from jaxsdp._runtime.function import (
 )
 from jaxsdp._runtime.notice import Notice
 from jaxsdp._runtime.sharding import by_shards, explicit_axes, on_each_device
+from jaxsdp._runtime.spread import is_spread, shared_mesh, spread_over, whole
 from jaxsdp._runtime.target import lowering_for, own_settings
 
 _SYMBOLIC_LANES = 1024  # a chunk on an accelerator, where the batch's length is not known
@@ -79,9 +81,11 @@ def _evaluate(*operands: Array, function: BatchFunction) -> list[Array]:
         return [jnp.zeros((0, *shape), dtype) for shape, dtype in function.outputs]
     # Inside, NaN is how a factorisation reports failure; it is no error of the user's.
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-        if not eager.is_unplaced(operands):
-            return _jitted(function)(*operands)
-        return eager.evaluate(function, operands)
+        if eager.is_unplaced(operands):
+            return eager.evaluate(function, operands)
+        if current_deadline().is_set:
+            return eager.gathered(function, operands)
+        return _jitted(function)(*operands)
 
 
 def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], set[Any]]:
@@ -99,8 +103,18 @@ def _shapes(*avals: Any, function: BatchFunction) -> tuple[list[ShapedArray], se
 
 
 def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> Any:
+    is_lone = function.workload.spreads and batch_size(ctx.avals_in) == 1 and not function.prints
+    if is_lone and (mesh := shared_mesh(ctx)):
+        everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        avals = [aval.update(sharding=everywhere) for aval in ctx.avals_in]
+        with spread_over(mesh):
+            return _inlined(platform, ctx.replace(avals_in=avals), operands, function)
     if split := on_each_device(functools.partial(call, function), ctx, function.prints):
         return mlir.lower_fun(split, multiple_results=True)(ctx, *operands)
+    return _inlined(platform, ctx, operands, function)
+
+
+def _inlined(platform: str, ctx: Any, operands: Sequence[Any], function: BatchFunction) -> Any:
     workload, size, context = function.workload, batch_size(ctx.avals_in), ctx.module_context
     if isinstance(function, StagedFunction) or function.prints:
         notice = Notice(function, ("under jit", size))
@@ -109,14 +123,16 @@ def _lower(platform: str, ctx: Any, *operands: Any, function: BatchFunction) -> 
     # An accelerator gets the whole batch at once.
     is_symbolic, on_cpu = jax.export.is_symbolic_dim(size), platform == "cpu"
     lanes = workload.lanes if on_cpu else _SYMBOLIC_LANES if is_symbolic else size
-    small = on_cpu and (lanes if is_symbolic else size) >= workload.small_from
+    compacts = on_cpu and not is_spread()  # one kernel cannot communicate
+    small = compacts and (lanes if is_symbolic else size) >= workload.small_from
     is_plain = getattr(context.axis_context, "num_devices", None) == 1 and not function.prints
     applied: Any = operator.call
     if is_plain and not context.lowering_parameters.for_export:
         applied = functools.partial(call_exported, tuple(context.platforms))
 
     def program(*operands: Array) -> list[Array]:
-        return in_chunks(function, lanes, operands, None, small if on_cpu else None, applied)
+        found = in_chunks(function, lanes, operands, None, small if compacts else None, applied)
+        return list(map(whole, found))
 
     run = mlir.lower_fun(program, multiple_results=True)
     local = [aval.update(manual_axis_type=type(aval.manual_axis_type)()) for aval in ctx.avals_in]
@@ -190,6 +206,8 @@ def _fold(
     first = moved[mapped.index(True)]
     run: Any = functools.partial(_folded, function, mapped.index(True))
     if names := explicit_axes(first, 0):
+        if current_deadline().is_set:
+            raise ValueError("Over explicit axes there is no clock for time_limit. Give max_iter.")
         run = jax.jit(by_shards(run, jax.typeof(first).sharding.mesh, names, names, mapped))
     return run(*moved), [0] * len(function.outputs)
 

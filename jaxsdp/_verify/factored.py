@@ -74,9 +74,8 @@ def row(p: Products, yardstick: Yardstick, x: Factored, dual_error: Array) -> Hi
     m = measured(p, yardstick, x)
     dual_error = jnp.maximum(m.errors[1], dual_error * yardstick.dual)
     errors, none = (m.errors[0], dual_error, jnp.abs(m.errors[2:]).max()), jnp.nan * m.gap
-    return History(
-        *m.values / yardstick.unit, m.gap / yardstick.unit, *errors, none, none, m.gradient
-    )
+    primal, dual = m.values / yardstick.unit
+    return History(primal, dual, m.gap / yardstick.unit, *errors, none, none, m.gradient)
 
 
 def _is_definite(s: Sparsity, S: Array, shift: Array) -> Array:

@@ -70,7 +70,7 @@ class Spectrum:
     def bound(self, shift: Array, budget: Array) -> Bound:
         """From that shift upwards, until one is not refuted. Each test has the budget."""
 
-        def tried(s: tuple[Bound, Array, Array]) -> tuple[Bound, Array, Array]:
+        def tried(s: tuple[Bound, Array, Any]) -> tuple[Bound, Array, Any]:
             last, _, count = s
             found = self._tested(shift := jnp.maximum(last.shift, RISE * last.refuted), budget)
             refuted = jnp.where(found.is_negative, shift, last.refuted)
