@@ -1,8 +1,8 @@
 """A MAXSAT layer learns the rules of 4 by 4 Sudoku from solved puzzles alone.
 
-This is SATNet (Wang, Donti, Wilder and Kolter, 2019). Each of the 64 statements "this cell holds that
-digit" is a unit vector, and so is truth. The weights are soft clauses. The layer turns the unknown
-vectors so that the clauses are best satisfied, and a statement's angle to truth is its probability.
+This is SATNet (Wang, Donti, Wilder and Kolter, 2019). Each of the 64 statements "this cell holds
+that digit" is a unit vector, and so is truth. The weights are soft clauses. The layer turns the
+unknown vectors to satisfy the clauses best, and a statement's angle to truth is its probability.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import scipy.sparse
 import jaxsdp
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=400)
+parser.add_argument("--steps", type=int, default=100)
 args = parser.parse_args()
 
 STATEMENTS, CLAUSES, BATCH = 64, 100, 32
@@ -59,9 +59,11 @@ state, losses, solved = optimiser.init(clauses), [], []
 for step in range(args.steps):  # every batch is new, so its score is a test score
     (value, share), gradient = evaluate(clauses, *puzzles(BATCH))
     updates, state = optimiser.update(gradient, state)
-    clauses, losses, solved = optax.apply_updates(clauses, updates), [*losses, value], [*solved, share]
-    if step % 50 == 0:
+    clauses = optax.apply_updates(clauses, updates)
+    losses.append(value)
+    solved.append(share)
+    if step % 20 == 0:
         print(f"step {step}: loss {value:.3f}, {share:.0%} of the puzzles solved")
 
 print(f"loss {losses[0]:.3f} -> {losses[-1]:.3f}; {np.mean(solved[-20:]):.1%} solved")
-assert losses[-1] < 0.8 * losses[0] and (args.steps < 400 or np.mean(solved[-20:]) > 0.9)
+assert losses[-1] < 0.8 * losses[0] and (args.steps < 100 or np.mean(solved[-20:]) > 0.9)
