@@ -9,6 +9,7 @@ nav:
   - choosing.md
   - problems.md
   - reductions.md
+  - large.md
   - derivatives.md
   - cvxpy.md
   - torch.md
