@@ -43,8 +43,8 @@ class Yardstick(NamedTuple):
         rows, primal, dual = p.units
         b = p.in_users_order(p.kept_b, p.b) * rows * primal
         b_size = jnp.abs(b[: p.sparsity.equations]).max(initial=0)
-        weights = p.split(rows * primal / (1 + jnp.maximum(b_size, jnp.abs(b))))
-        return cls(*weights, dual / (1 + p.cost_size), 1 / (primal * dual))
+        kept, others = p.split(rows * primal / (1 + jnp.maximum(b_size, jnp.abs(b))))
+        return cls(kept, others, dual / (1 + p.cost_size), 1 / (primal * dual))
 
     @property
     def strictest_dual(self) -> Array:
