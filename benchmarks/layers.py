@@ -15,8 +15,8 @@ from benchmarks.batch import Work, weights_for
 from benchmarks.first_call import cases
 
 BACK_ENDS = {
-    "its default, diffcp with SCS": {},
-    "diffcp with Clarabel": {"solver_args": {"solve_method": "Clarabel"}},
+    "diffcp with SCS": {"solver": "DIFFCP"},
+    "diffcp with Clarabel": {"solver": "DIFFCP", "solver_args": {"solve_method": "Clarabel"}},
     "Moreau": {"solver": "MOREAU"},
 }
 OURS = [(kind, host) for kind in ("CvxpyLayer", "solve") for host in ("PyTorch", "JAX", "JAX, jit")]

@@ -21,7 +21,7 @@ from jaxsdp import LongStep, Power, Problem, ShortStep, solve
 from jaxsdp._api.choice import plan
 from jaxsdp._derivative import verify
 from jaxsdp._loop import prepare, slices
-from jaxsdp._runtime import cache, host, notice, resident, threads
+from jaxsdp._runtime import cache, clock, host, notice, resident, threads
 from jaxsdp._runtime.cuts import Cuts
 from jaxsdp._runtime.function import Workload
 from jaxsdp._runtime.identity import identity
@@ -136,7 +136,8 @@ def test_a_stage_is_optimised_by_its_work_and_never_compiled_again(monkeypatch, 
     assert all((s.X == first.X).all() for s in later)
 
     def quick(seconds, width=1):
-        flow = host.HostFlow(Workload(1, seconds, 1, False, True), width, notice.Notice())
+        workload = Workload(1, seconds, 1, False, True)
+        flow = host.HostFlow(workload, width, notice.Notice(), clock.Deadline())
         return [flow.is_quick(iterations * seconds) for iterations in (1, 15)]
 
     monkeypatch.setattr(host, "compiles_in_haste", lambda: False)

@@ -138,7 +138,9 @@ def test_layer_agrees_with_cvxpylayers(model, rng):
     problem, parameters, (variable, *_), values = model(rng)
     values = list(map(jnp.asarray, values))
     accurate = {"solve_method": "SCS", "eps_abs": 1e-11, "eps_rel": 1e-11}
-    (expected,) = peer(problem, parameters, [variable])(*values, solver_args=accurate)
+    (expected,) = peer(problem, parameters, [variable], solver="DIFFCP")(
+        *values, solver_args=accurate
+    )
     (found,) = CvxpyLayer(problem, parameters, [variable])(*values)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 

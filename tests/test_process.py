@@ -134,7 +134,7 @@ def test_what_is_too_large_is_refused_from_its_shape(tmp_path, monkeypatch):
     monkeypatch.setattr(scipy.sparse.csr_array, "toarray", None)
     C = scipy.sparse.eye_array(1000, format="csr")
     with pytest.raises(ValueError, match=r"too large.*order 1000"):
-        solve(Problem(C, C.reshape(1, -1), np.ones(1)))
+        solve(Problem(C, C.reshape(1, -1), np.ones(1)), "mehrotra")
     (file := tmp_path / "p.cbf").write_text(
         "VER\n3\nOBJSENSE\nMIN\nVAR\n500500 1\nSVECPSD 500500\n"
     )

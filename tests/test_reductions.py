@@ -248,7 +248,7 @@ def test_idle_monomials_go_and_their_moments_come_back(capsys):
         s = solve(problem := squares(coefficients), polish=True, verbose=True)
         assert_solves(problem, s, -least_value(coefficients))
         assert not s.X[3:].any() and s.differentiable
-        *lines, last = capsys.readouterr().out.splitlines()
+        _, *lines, last = capsys.readouterr().out.splitlines()
         assert lines[:3] == [f"A face lowered an order from {n} to {n - 1}." for n in (6, 5, 4)]
         assert float(last.split()[1]) == pytest.approx(float(s.value), abs=1e-6)
 
@@ -259,7 +259,7 @@ def test_a_side_that_is_not_attained_leaves_the_value_exact(capsys):
     s = solve(problem, tol=1e-11, verbose=True)
     errors = dimacs_errors(problem, s)
     assert s.status == Status.INACCURATE and s.value == pytest.approx(1, abs=1e-11)
-    assert errors[:2].max() <= 1e-11 < errors[3] <= s.errors[3]
+    assert errors[:2].max() <= 1e-11 < errors[3] == pytest.approx(s.errors[3], rel=0.01)
     assert "The value is exact" in capsys.readouterr().out
 
 

@@ -161,8 +161,9 @@ def test_limit_history_and_table(capfd):
     solution = solve(unit_trace(RAMP), max_iter=2, history=True, verbose=True)
     assert (solution.status, solution.iterations) == (Status.ITERATION_LIMIT, 2)
     assert np.all(np.diff(solution.history.gap) < 0) and solution.history.gap.shape == (3,)
-    lines = capfd.readouterr().out.splitlines()
-    assert [float(line.split()[1]) for line in lines[1:]] == pytest.approx(
+    engine, _, *lines = capfd.readouterr().out.splitlines()
+    assert engine == "Engine: interior points."
+    assert [float(line.split()[1]) for line in lines] == pytest.approx(
         solution.history.value.tolist()
     )
 

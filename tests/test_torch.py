@@ -92,7 +92,7 @@ def test_both_layers_agree_with_the_peer_and_pass_pytorchs_checks(name):
     peer = pytest.importorskip("cvxpylayers.torch")
     model, native, values = MODELS[name]
     x = leaf(values)
-    (expected,) = peer.CvxpyLayer(*model(), solver_args={"eps": 1e-10})(x)
+    (expected,) = peer.CvxpyLayer(*model(), solver="DIFFCP", solver_args={"eps": 1e-10})(x)
     for f in (lambda x, layer=CvxpyLayer(*model()): layer(x)[0], from_jax(native)):  # noqa: B008
         torch.testing.assert_close(f(x), expected, atol=1e-6, rtol=0)
         assert gradcheck(f, x, atol=1e-7, rtol=1e-5) and gradgradcheck(f, x, atol=1e-6, rtol=1e-5)

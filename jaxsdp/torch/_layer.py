@@ -9,7 +9,7 @@ import torch
 
 from jaxsdp.torch._function import from_jax
 
-_PEERS_BUFFERS = ("P", "q", "A")
+_PEERS_BUFFERS = ("P", "q", "A", "_P_csr", "_q_csr", "_A_csr")
 
 
 class CvxpyLayer(torch.nn.Module):
@@ -78,6 +78,7 @@ class CvxpyLayer(torch.nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # A network saved with CVXPYLayers' layer holds the model's matrices, which we have anyway.
-        for name in _PEERS_BUFFERS:
-            state_dict.pop(prefix + name, None)
+        for key in [key for key in state_dict if key.startswith(prefix)]:
+            if key[len(prefix) :].partition(".")[0] in _PEERS_BUFFERS:
+                del state_dict[key]
         super()._load_from_state_dict(state_dict, prefix, *rest)
