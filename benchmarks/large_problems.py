@@ -51,3 +51,40 @@ def synchronisation(
     half, firsts = scipy.sparse.csr_array((ratios.ravel(), places), (n, n)), np.arange(0, n, 3)
     rows = entry_rows(n, np.add.outer(firsts, c).ravel(), np.add.outer(firsts, d).ravel())
     return Problem(-half - half.T, rows, np.tile(1.0 * (c == d), count)), true.reshape(n, 3)
+
+
+def _random_pairs(rng: np.random.Generator, n: int, count: int) -> np.ndarray:
+    return rng.permutation(np.transpose(np.triu_indices(n, 1)))[:count].T
+
+
+def theta(n: int, i: np.ndarray, j: np.ndarray) -> Problem:
+    """Its value is minus Lovász's number of the graph with those edges."""
+    rows = scipy.sparse.vstack([scipy.sparse.eye_array(n).reshape(1, -1), entry_rows(n, i, j)])
+    return Problem(-np.ones((n, n)), rows, np.append(1.0, np.zeros(len(i))))
+
+
+def random_theta(rng: np.random.Generator, n: int, edges: int) -> Problem:
+    return theta(n, *_random_pairs(rng, n, edges))
+
+
+def clustering(similarity: Any) -> Problem:
+    """The relaxation of correlation clustering: a unit diagonal, and no negative entry."""
+    n = len(similarity)
+    i, j = np.triu_indices(n, 1)
+    bounds, diagonal = (-entry_rows(n, i, j), np.zeros(len(i))), np.arange(n)
+    return Problem(-similarity, entry_rows(n, diagonal, diagonal), np.ones(n), inequalities=bounds)
+
+
+def signs_quadratic(W: np.ndarray) -> Problem:
+    """Its value, less the trace of W, is minus a lower bound on x'W x over signs x.
+
+    That is the second level of Lasserre's hierarchy, as a sum of squares of even monomials.
+    """
+    a, b = np.triu_indices(len(W), 1)
+    monomials = np.append(0, (1 << a) | (1 << b))
+    i, j = np.triu_indices(n := len(monomials), 1)
+    products, row = np.unique(monomials[i] ^ monomials[j], return_inverse=True)
+    wanted = np.zeros(len(products))
+    wanted[np.searchsorted(products, monomials[1:])] = (W + W.T)[a, b]
+    rows = scipy.sparse.coo_array((np.full(len(i), 2.0), (row, i * n + j)), (len(products), n * n))
+    return Problem(np.eye(n), rows, wanted)

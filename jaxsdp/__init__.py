@@ -21,6 +21,7 @@ with _without_collections():
     from jaxsdp._methods.monteiro import LongStep, ShortStep
     from jaxsdp._methods.path import Move, PathMethod
     from jaxsdp._methods.self_regular import SelfRegular
+    from jaxsdp._methods.splitting import Splitting
     from jaxsdp._methods.target_following import TargetFollowing
     from jaxsdp._methods.wide_neighborhood import WideNeighborhood
     from jaxsdp._problem.cones import Exponential, Power, SecondOrder
@@ -44,6 +45,7 @@ __all__ = [
     "SelfRegular",
     "ShortStep",
     "Solution",
+    "Splitting",
     "Status",
     "Stepper",
     "TargetFollowing",

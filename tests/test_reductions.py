@@ -259,7 +259,7 @@ def test_a_side_that_is_not_attained_leaves_the_value_exact(capsys):
     s = solve(problem, tol=1e-11, verbose=True)
     errors = dimacs_errors(problem, s)
     assert s.status == Status.INACCURATE and s.value == pytest.approx(1, abs=1e-11)
-    assert errors[:2].max() <= 1e-11 < errors[3] == pytest.approx(s.errors[3], rel=0.01)
+    assert errors[:2].max() <= 1e-11 < errors[3] == pytest.approx(float(s.errors[3]), rel=0.01)
     assert "The value is exact" in capsys.readouterr().out
 
 

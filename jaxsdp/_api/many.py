@@ -15,6 +15,7 @@ from jaxsdp._api.plan import smoothing, start_of, tolerance
 from jaxsdp._api.run import concluded, deadline_for
 from jaxsdp._engines.interior.method import Method
 from jaxsdp._methods.low_rank import LowRank
+from jaxsdp._methods.splitting import Splitting
 from jaxsdp._model.real_form import namespace
 from jaxsdp._problem import checks
 from jaxsdp._problem.origin import DIRECT
@@ -101,7 +102,7 @@ def _results(plans: Sequence[Any]) -> list[list[Any]]:
 
 def solve_many(
     problems: Iterable[Problem],
-    method: str | Method | LowRank = "auto",
+    method: str | Method | LowRank | Splitting = "auto",
     *,
     initial: Sequence[Any] | None = None,
     verbose: bool = False,

@@ -224,6 +224,8 @@ def request(
         structure, function, inputs = standard_form(
             p, types, all(x.orders_weights for x in engines)
         )
+        if not engines[0].forms_schur:
+            structure = dataclasses.replace(structure, forms_schur=False)
         if ties is not None and len(ties.rows):
             structure = dataclasses.replace(structure, tied=Frozen(ties.rows))
             inputs = inputs._replace(ties=types.operand([ties.roots]))
@@ -247,7 +249,7 @@ def request(
             engines,
             None if polish is None else bool(polish),
             Finishing.NEVER,
-            table and table.headed("Engine: interior points."),
+            table and table.headed(f"Engine: {engines[0].title}."),
             min(max_iter, recorded) + 1 if history else 0,
             isinstance(initial, tuple) and not isinstance(initial, Variables),
             types.working,

@@ -7,6 +7,7 @@ from typing import Any
 from jaxsdp._api.run import run
 from jaxsdp._engines.interior.method import Method
 from jaxsdp._methods.low_rank import LowRank
+from jaxsdp._methods.splitting import Splitting
 from jaxsdp._problem.problem import Problem
 from jaxsdp._problem.solution import Solution
 from jaxsdp._verify.report import Table
@@ -14,7 +15,7 @@ from jaxsdp._verify.report import Table
 
 def solve(
     problem: Problem,
-    method: str | Method | LowRank = "auto",
+    method: str | Method | LowRank | Splitting = "auto",
     *,
     tol: Any = None,
     max_iter: int | None = None,
@@ -31,9 +32,10 @@ def solve(
 
     Args:
         problem: See `Problem` for the shapes.
-        method: `"auto"` chooses between interior points, `"mehrotra"`, and `"low-rank"`. The
-            papers' methods are `"short-step"`, `"long-step"`, `"wide-neighborhood"`,
-            `"self-regular"`, `"dikin-newton"` and `"target-following"`. Or give a method object.
+        method: `"auto"` chooses among interior points, `"mehrotra"`, `"low-rank"` and
+            `"splitting"`. The papers' methods are `"short-step"`, `"long-step"`,
+            `"wide-neighborhood"`, `"self-regular"`, `"dikin-newton"` and `"target-following"`.
+            Or give a method object.
         tol: The bound on all six DIMACS errors, on the given and on the equilibrated data.
             The default is 1e-8, or 1e-4 with `precision="float32"`.
         max_iter: The default suits the method.

@@ -23,7 +23,7 @@ from jaxsdp._api.run import deadline_for, run_until
 from jaxsdp._cli import formats, plot
 from jaxsdp._files.text import obstacle
 from jaxsdp._methods.low_rank import LowRank
-from jaxsdp._methods.registry import METHODS, NAMES
+from jaxsdp._methods.registry import NAMED, NAMES
 from jaxsdp._problem.memory import FORMED_ORDER
 from jaxsdp._problem.solution import Solution
 from jaxsdp._problem.status import Status
@@ -180,9 +180,7 @@ def _run(args: argparse.Namespace) -> int:
         plot.draw(
             args.plot,
             table.as_in_the_file(solution.history),
-            LowRank()
-            if args.factored or args.method == LowRank.name
-            else METHODS.get(args.method, METHODS["mehrotra"]),
+            LowRank() if args.factored else NAMED.get(args.method, NAMED["mehrotra"]),
             Path(args.file).name,
         )
     return INTERRUPTED if deadline.is_interrupted else EXIT_CODES[status]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsdp._engines.interior.method import Method
 from jaxsdp._files.text import replacing
 from jaxsdp._methods.low_rank import LowRank
+from jaxsdp._methods.splitting import Splitting
 from jaxsdp._problem.solution import History
 
 
@@ -27,7 +28,7 @@ def _format(path: str) -> str:
     return Path(path).suffix[1:].lower() or "png"
 
 
-def draw(path: str, history: History, method: Method | LowRank, title: str) -> None:
+def draw(path: str, history: History, method: Method | LowRank | Splitting, title: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 3.6), layout="constrained")

@@ -210,6 +210,17 @@ class Cone(abc.ABC, Generic[T]):
     def split(self, X: T, S: T, mu: T | None, guess: Frame[T]) -> Split:
         """Put a pair that is near the path on it. For mu = 0, X becomes the projection of X - S."""
 
+    def nearest(self, Z: Any, mu: T | None) -> tuple[T, Callable[[], Callable[[T], T]]]:
+        """The X of the `Split` of Z, and a function that prepares its derivative."""
+        X, _, V, x, s, _ = self.split(Z, 0 * Z, mu, self.unit_frame(Z))
+
+        def derivative() -> Callable[[T], T]:
+            own, both = (self.pairs(values, jnp.add) for values in (x, x + s))
+            shares = own / jnp.where(both > 0, both, 1)  # type: ignore[operator]
+            return lambda dZ: V.out_of(V.weighted(shares, V.into(dZ)))
+
+        return X, derivative
+
     @abc.abstractmethod
     def smoothed(self, x: T, s: T, mu: T | None, least: Array) -> tuple[T, T]:
         """The x and s of a `Split`, as if its mu were at `least` that."""

@@ -169,6 +169,10 @@ class Product(Cone[Blocks]):
         joined = Split(*_unzipped(splits))
         return joined._replace(V=Frames(tuple(joined.V)))
 
+    def nearest(self, Z: Blocks, mu: Blocks | None) -> tuple[Blocks, Callable[[], Any]]:
+        X, derivatives = _unzipped(_each(self.cones, "nearest", Z, mu or self._same(None)))
+        return X, lambda: functools.partial(_each, [own() for own in derivatives], "__call__")
+
     def smoothed(self, x: Blocks, s: Blocks, mu: Blocks | None, least: Array) -> Any:
         found = _each(self.cones, "smoothed", x, s, mu or self._same(None), self._same(least))
         return _unzipped(found)

@@ -5,6 +5,7 @@ A Hermitian matrix is here in its real form, of twice the order; see `_model/rea
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,12 +15,13 @@ from jax import Array, lax
 
 from jaxsdp._cones.base import Closing, Deferred
 from jaxsdp._cones.symmetric import SymmetricCone
-from jaxsdp._linalg import dense, lanes
+from jaxsdp._linalg import dense, lanes, spectral
 from jaxsdp._linalg.boundary import step_to_boundary
 from jaxsdp._linalg.dense import Cholesky, cholesky, product
 from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.lapack import transpose
 from jaxsdp._operators.base import MatrixRows
+from jaxsdp._runtime.target import on_cpu
 
 _NEGLIGIBLE = 1e-6  # a dual residual this small beside S does not change the primal step
 
@@ -197,6 +199,21 @@ class Semidefinite(SymmetricCone):
     def eigen(self, Z: Array, guess: Any = None) -> tuple[Array, Basis]:
         values, vectors = dense.eigh(Z, None if guess is None else guess.R)
         return values, Basis(vectors)
+
+    def nearest(self, Z: Array, mu: Array | None) -> tuple[Array, Callable[[], Any]]:
+        by_frame = functools.partial(super().nearest, Z, mu)
+        if mu is not None or len(Z) < 2 * spectral.PANEL:
+            return by_frame()
+        if not on_cpu():  # an accelerator multiplies far faster than it finds eigenvectors
+            return spectral.positive_part_by_products(Z), lambda: by_frame()[1]()
+        if Z[0, 0].size > 1:
+            return by_frame()
+        side = spectral.SmallerSide(Z[:, :, 0, 0])
+
+        def derivative(dZ: Array) -> Array:
+            return side.derivative(dZ[:, :, 0, 0]).reshape(Z.shape)
+
+        return side.positive_part().reshape(Z.shape), lambda: derivative
 
     def pairs(self, values: Array, f: Callable[[Array, Array], Array]) -> Array:
         return f(values[:, None], values[None])

@@ -14,13 +14,22 @@ from jax import Array
 from jaxsdp._cones.product import Frames
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._cones.semidefinite import Separable
+from jaxsdp._derivative.by_products import ByProducts, step_size
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.dense import norm
 from jaxsdp._linalg.flat import pack, unpack
-from jaxsdp._linalg.krylov import SearchDirection, Solved, least_residual, workspace
+from jaxsdp._linalg.krylov import MAX_PASSES, SearchDirection, Solved, least_residual, workspace
 from jaxsdp._model.sdp import Sdp
+from jaxsdp._newton import affine
 from jaxsdp._newton.schur import Schur, blank_schur, factor_schur, least_shift
 from jaxsdp._newton.system import NewtonStep, NewtonSystem
+
+_PASSES_BY_PRODUCTS = 2
+
+
+def usual_accuracy(like: Array) -> float:
+    """A residual that a solve leaves may hide an error as large as the solution's spread."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.625
 
 
 def _ridge(like: Array) -> float:
@@ -56,6 +65,8 @@ class Linearisation(NamedTuple):
         return shift, E, rest
 
     def factored(self, sdp: Sdp) -> Linearisation:
+        if not sdp.layout.structure.forms_schur:
+            return self._replace(schur=affine.factored(sdp, step_size(sdp, self.x, self.s)))
         M, like = self.V.schur(sdp.A, self._shares(sdp)[1]), sdp.b[0]
         return self._replace(schur=factor_schur(sdp, M, least_shift(like), _ridge(like)))
 
@@ -63,24 +74,34 @@ class Linearisation(NamedTuple):
         self, sdp: Sdp, given: Array, accuracy: Array | float, room: SearchDirection
     ) -> tuple[Solved, SearchDirection]:
         """For a `packed` right side, to a relative residual of `accuracy`."""
-        like, limit, V = Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given), self.V
-        shift, E, rest = self._shares(sdp)
-        system = NewtonSystem(sdp, Framed(V, E), self.schur, shift)
-
-        def once(F: Blocks, f: Array, g: Array) -> NewtonStep:
-            if not any(isinstance(weights, Separable) for weights in E):
-                return system.with_Q(F, f, g, limit)
-            # These weights miss H by more than the shift, and by how much is known in the frame.
-            dy, du = self.schur.solve(sdp, f - sdp.A.apply(system.scaling.apply(F)), g)
-            Z = V.into(F + sdp.A.adjoint(dy))
-            return NewtonStep(V.out_of(V.weighted(E, Z)), dy, du, V.out_of(V.weighted(rest, Z)))
+        like, solver, most = Triple(sdp.C, sdp.b, sdp.c), _BySchur(sdp, self), MAX_PASSES
+        if not sdp.layout.structure.forms_schur:  # each digit and each pass is then dear
+            solver, most = ByProducts(sdp, *self), _PASSES_BY_PRODUCTS  # type: ignore[assignment]
+            accuracy = jnp.maximum(accuracy, usual_accuracy(given))
+        limit = accuracy * norm(given)
 
         def precondition(flat: Array) -> tuple[Array, Array]:
             F, f, g = unpack(flat, like)
-            step = once(F, f, g)
-            return pack(step[:3]), pack((F - step.F, *system.image(step)))
+            step = solver.solve(F, f, g, limit)
+            return pack(step[:3]), pack((F - step.F, *solver.system.image(step)))
 
-        return least_residual(precondition, given, limit, room)
+        return least_residual(precondition, given, limit, room, most)
+
+
+class _BySchur:
+    def __init__(self, sdp: Sdp, at: Linearisation) -> None:
+        shift, self.E, self.rest = at._shares(sdp)
+        self.V, self.system = at.V, NewtonSystem(sdp, Framed(at.V, self.E), at.schur, shift)
+
+    def solve(self, F: Blocks, f: Array, g: Array, limit: Array) -> NewtonStep:
+        system, sdp, V = self.system, self.system.sdp, self.V
+        if not any(isinstance(weights, Separable) for weights in self.E):
+            return system.with_Q(F, f, g, limit)
+        # These weights miss H by more than the shift, and by how much is known in the frame.
+        dy, du = system.schur.solve(sdp, f - sdp.A.apply(system.scaling.apply(F)), g)
+        Z = V.into(F + sdp.A.adjoint(dy))
+        dX, left = (V.out_of(V.weighted(weights, Z)) for weights in (self.E, self.rest))
+        return NewtonStep(dX, dy, du, left)
 
 
 def blank_workspace(sdp: Sdp) -> SearchDirection:

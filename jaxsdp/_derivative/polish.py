@@ -73,6 +73,7 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
     tiny_mu = None
     if purpose.moves and purpose.differentiates is not False:  # it needs a stand-in if this fails
         tiny_mu = jnp.where(purpose.differentiates, start.X.inner(start.S) / sdp.cone.degree, 0)
+        tiny_mu = jnp.maximum(tiny_mu, 0)
 
     overshoot = 1e6 if cone.rank <= CHEAP_RANK else 1e3
     most = jnp.where(purpose.is_needed, _MAX_STEPS, _FEW_STEPS)

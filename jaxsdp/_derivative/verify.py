@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._derivative.linearisation import Linearisation, Triple, blank_workspace
+from jaxsdp._derivative.linearisation import Linearisation, Triple, blank_workspace, usual_accuracy
 from jaxsdp._derivative.polish import Polished, Purpose, blank_polished, polish
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import norm
@@ -44,7 +44,7 @@ class _Probe:
         self.sdp, self.given, self.size = sdp, given, norm(pack(given))
         self.z, self.left = unpack(z, given), unpack(left, given)
         self.eps = float(jnp.finfo(z.dtype).eps)
-        is_solved = norm(left) <= 2 * _accuracy(z) * self.size + 10 * noise
+        is_solved = norm(left) <= 2 * usual_accuracy(z) * self.size + 10 * noise
         # A second derivative solves again with the first, which amplifies that one's error.
         is_stable = self.error * norm(z) <= _AMPLIFIED * self.size
         self.is_accurate = is_solved & is_stable & (self.error <= _tolerance(z))
@@ -80,16 +80,11 @@ def _tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.375
 
 
-def _accuracy(like: Array) -> float:
-    """A residual that a solve leaves may hide an error as large as the solution's spread."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.625
-
-
 def _probed(
     sdp: Sdp, at: Linearisation, sides: dict[str, Triple], lanes: Array
 ) -> dict[str, _Probe]:
     def solved(room: SearchDirection, given: Array) -> tuple[SearchDirection, Solved]:
-        found, room = at.solve(sdp, jnp.where(lanes, given, 0), _accuracy(given), room)
+        found, room = at.solve(sdp, jnp.where(lanes, given, 0), usual_accuracy(given), room)
         return room, found
 
     # In a loop, so that the solve is compiled once.

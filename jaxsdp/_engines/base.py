@@ -7,13 +7,17 @@ import dataclasses
 import enum
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxsdp._cones.product import Product
+from jaxsdp._linalg.blocks import select
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._problem.solution import History
 from jaxsdp._runtime.target import count_of
+from jaxsdp._verify import report
 from jaxsdp._verify.errors import Gauge, Weights
 from jaxsdp._verify.report import Table
 
@@ -54,6 +58,17 @@ class Run(NamedTuple):
     history: History | None
     latest: History | None = None  # a ring of rows, for the host to print
 
+    def reported(self, job: Job, row: History, stored: Array, printed: Array) -> Run:
+        """With this iteration's row in the history of some lanes, and in the table of some."""
+        history, latest, index = self.history, self.latest, self.iterations
+        if job.table:
+            job.table.show(row, index, printed)
+        if latest:
+            own = select(printed, row, jax.tree.map(lambda x: x * np.nan, row))
+            latest = report.stored(latest, own, index % len(latest.value), stored)
+        history = history and report.stored(history, row, index, stored)
+        return self._replace(history=history, latest=latest)
+
 
 class Budget(NamedTuple):
     iterations: Any  # or None, to the attempt's end
@@ -79,6 +94,8 @@ class Engine(abc.ABC):
     """Instances are hashable: they key the compilation cache."""
 
     depends_on_start: ClassVar[bool] = False  # so `restart` may be asked to begin elsewhere
+    forms_schur: ClassVar[bool] = True  # see `Structure`
+    title: ClassVar[str] = "interior points"
 
     @abc.abstractmethod
     def start(self, job: Job, initial: Point | None) -> Any:

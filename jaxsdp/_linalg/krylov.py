@@ -18,7 +18,7 @@ from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._runtime.loops import in_place_if, with_row
 
 _DEPTH = 12  # how many earlier directions a new one is made conjugate to
-_MAX_PASSES = 60
+MAX_PASSES = 60
 _PLAIN_RATE = 0.03  # of the residual, which a pass of plain refinement may leave
 
 
@@ -96,6 +96,7 @@ def least_residual(
     r: Array,
     limit: Array,
     room: SearchDirection,
+    most: int = MAX_PASSES,
 ) -> tuple[Solved, SearchDirection]:
     """`precondition` gives a step for a residual, and K times that step.
 
@@ -132,5 +133,5 @@ def least_residual(
     start = _State(
         Solved(jnp.zeros_like(r), r, zero, zero), size, _Ring(room, none), size != 0, none
     )
-    end = lax.while_loop(lambda s: s.active.any() & (s.passes < _MAX_PASSES), reduce, start)
+    end = lax.while_loop(lambda s: s.active.any() & (s.passes < most), reduce, start)
     return end.solved, end.ring.earlier

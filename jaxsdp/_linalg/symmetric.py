@@ -140,17 +140,23 @@ class _Lanczos(NamedTuple):
 
 
 def minimal_residual(
-    apply: Callable[[V], V], precondition: Callable[[V], V], given: V, limits: tuple[Any, ...]
+    apply: Callable[[V], V],
+    precondition: Callable[[V], V],
+    given: V,
+    limits: tuple[Any, ...],
+    inner: Callable[[V, V], Array] = inner,
 ) -> V:
     """Paige and Saunders' MINRES, for a system that may be indefinite, or singular but solvable.
 
     The limits are a relative residual, the error of the operator, and a count. To go on below the
     residual that this error leaves would only send the solution far along the null space.
+    If `inner` gives one number a lane, each lane ends by itself.
     """
     tol, noise, most = limits
 
     def step(s: _Lanczos) -> _Lanczos:
         (older, old), (before, norm), (cos, sin), (above, top) = s.basis, s.norms, *s[5:7]
+        active, before, norm = goes_on(s), or_one(before), or_one(norm)
         v = times(1 / norm, s.latest)
         new = added(apply(v), -norm / before, older)
         new = added(new, -(diagonal := inner(v, new)) / norm, old)
@@ -159,14 +165,14 @@ def minimal_residual(
         length = or_one(jnp.hypot(pivot, below))
         w = times(1 / length, added(added(v, -top, s.steps[0]), -side, s.steps[1]))
         return _Lanczos(
-            added(s.x, pivot / length * s.residual, w),
+            added(s.x, jnp.where(active, pivot / length * s.residual, 0), w),
             (old, new),
             latest,
             (norm, below),
             (s.steps[1], w),
             (pivot / length, below / length),
             (-cos * below, sin * below),
-            below / length * s.residual,
+            jnp.where(active, below / length * s.residual, 0),
             s.products + 1,
         )
 
@@ -178,4 +184,4 @@ def minimal_residual(
     def goes_on(s: _Lanczos) -> Array:
         return (s.residual > tol * size + noise * jnp.sqrt(inner(s.x, s.x))) & (s.products < most)
 
-    return lax.while_loop(goes_on, step, first).x  # type: ignore[no-any-return]
+    return lax.while_loop(lambda s: goes_on(s).any(), step, first).x  # type: ignore[no-any-return]

@@ -71,6 +71,11 @@ class SolveStages(Stages):
     work: ClassVar = {"advance": ITERATIONS, "polish": 4}
     varying = ("begin",)
 
+    @classmethod
+    def seconds(cls, name: str, static: Task, iteration_time: float) -> float:
+        longer = static.workload.iterations / ITERATIONS if name in cls.work else 1
+        return longer * super().seconds(name, static, iteration_time)
+
     def __init__(self, task: Task, leaves: Sequence[Array], known: Setup | None = None) -> None:
         self.task, self.engine, self.operands = task, task.engines[0], task.read(leaves)
         self.user, self.sdp, self.setup = prepare(task, self.operands, batch_size(leaves), known)

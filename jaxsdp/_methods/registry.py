@@ -5,11 +5,13 @@ from typing import Any
 from jaxsdp._engines.base import Engine
 from jaxsdp._engines.interior.iteration import InteriorPoint
 from jaxsdp._engines.interior.method import Method
+from jaxsdp._engines.splitting.iteration import DouglasRachford
 from jaxsdp._methods.dikin_newton import DikinNewton
 from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._methods.mehrotra import Mehrotra
 from jaxsdp._methods.monteiro import LongStep, ShortStep
 from jaxsdp._methods.self_regular import SelfRegular
+from jaxsdp._methods.splitting import Splitting
 from jaxsdp._methods.target_following import TargetFollowing
 from jaxsdp._methods.wide_neighborhood import WideNeighborhood
 
@@ -25,7 +27,8 @@ METHODS: dict[str, Method] = {
         TargetFollowing(),
     )
 }
-NAMES = "auto", LowRank.name, *METHODS
+NAMED: dict[str, Any] = {LowRank.name: LowRank(), Splitting.name: Splitting(), **METHODS}
+NAMES = "auto", *NAMED
 
 
 def engines_for(method: Any) -> tuple[Engine, ...]:
@@ -36,6 +39,8 @@ def engines_for(method: Any) -> tuple[Engine, ...]:
         return (InteriorPoint(method) if isinstance(method, Method) else method,)
     if isinstance(method, LowRank) or method == LowRank.name:
         raise ValueError("The low-rank engine has no Stepper, and finds no centre. Use solve.")
+    if isinstance(method, Splitting) or method == Splitting.name:
+        return (DouglasRachford(),)
     method = "mehrotra" if method == "auto" else method
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(

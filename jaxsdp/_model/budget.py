@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 
+from jaxsdp._linalg.anderson import DEPTH
 from jaxsdp._linalg.dense import LANE_ORDER, MIN_LANES
 from jaxsdp._model.coupling import newton_plan
 from jaxsdp._model.grouping import groups
@@ -15,6 +16,7 @@ from jaxsdp._problem.memory import BLOCK_COPIES
 from jaxsdp._runtime.function import Workload
 
 _SCHUR_COPIES = 5  # fitted to the peak memory of the SDPLIB benchmark
+_SPLITTING_ITERATIONS = 300
 _CACHE_BYTES = 2**21
 _VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
 _MAX_LANES, _SPARSE_LANES = 128, 32
@@ -35,6 +37,7 @@ def _working_numbers(structure: Structure) -> int:
     numbers = int(_newton_numbers(structure))
     for group in groups(structure):
         copies = BLOCK_COPIES + 2 * structure.m * (group.kernel in ("dense", "densified"))
+        copies += 0 if structure.forms_schur else 2 * DEPTH
         numbers += math.prod(group.shape) * copies
     return numbers
 
@@ -42,6 +45,10 @@ def _working_numbers(structure: Structure) -> int:
 def _iteration_time(structure: Structure) -> float:
     """Roughly, in seconds."""
     matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
+    if not structure.forms_schur:
+        eigenvectors = sum((n**3 / 10 + 50 * n**2 + 2000) * pieces for n, _, pieces in matrices)
+        products = 5 * len(structure.pattern.arrays[0]) + _newton_numbers(structure) / 2
+        return 1e-9 * float(eigenvectors + products + _working_numbers(structure) / 2)
     products = sum(n**3 * pieces for n, _, pieces in matrices)
     return 1e-9 * float(newton_plan(structure).time + products / 3 + _working_numbers(structure))
 
@@ -77,6 +84,7 @@ def workload(structure: Structure, uses_float64: bool) -> Workload:
     )
     kernels = {group.kernel for group in groups(structure)}
     scatters = bool(newton_plan(structure).elimination or kernels & {"stacked", "sparse"})
-    return Workload(
+    found = Workload(
         _chunk_lanes(structure), _iteration_time(structure), small_from, scatters, uses_float64
     )
+    return found if structure.forms_schur else found._replace(iterations=_SPLITTING_ITERATIONS)

@@ -53,8 +53,7 @@ def _schur_parts(structure: Structure) -> list[Part]:
         width = sum(block.size for block in structure.blocks if block.dense)
         sparse = jnp.zeros((len(structure.pattern.arrays[0]), 1))
         A = layout.constraints(jnp.zeros((structure.m, width, 1)), sparse)
-        frame = layout.cone.unit_frame(layout.pack(jnp.zeros((structure.size, 1))))
-        found.extend(part.pattern() for part in frame.schur(A, None))
+        found.extend(part.pattern() for part in layout.unit_gram(A, jnp.zeros(1)))
 
     with own_settings():
         jax.eval_shape(trace)

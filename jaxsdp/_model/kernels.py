@@ -77,6 +77,9 @@ def split_by_kernel(
     m = structure.m
     if is_dense or is_small(structure):
         return [("dense" if is_dense else "densified", chosen)]
+    if cone == "semidefinite" and not structure.forms_schur:
+        is_full = 8 * entry_counts[chosen].sum() >= m * n * n * len(chosen)
+        return [("densified" if is_full else "sparse", chosen)]
     if cone == "semidefinite":
         return list(_sparse_kernels(structure, chosen, n, row_counts, entry_counts))
     # Dense, a few long columns would fill the Schur matrix of many rows.

@@ -18,6 +18,7 @@ from jaxsdp._cones.second_order import SecondOrderCone
 from jaxsdp._cones.semidefinite import Semidefinite
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.indexing import constant, sum_into, take
+from jaxsdp._linalg.parts import Part
 from jaxsdp._model.grouping import Group, groups
 from jaxsdp._model.structure import Structure
 from jaxsdp._operators.base import Constraints, MatrixRows, Rows
@@ -26,6 +27,7 @@ from jaxsdp._operators.dense import DenseMatrixRows
 from jaxsdp._operators.large import LargeRows
 from jaxsdp._operators.listed import ListedRows, are_few
 from jaxsdp._operators.restricted import RestrictedRows
+from jaxsdp._operators.sparse import EntryRows
 from jaxsdp._operators.stacked import StackedRows
 from jaxsdp._operators.vectors import DenseVectorRows, SparseVectorRows, VectorEntries
 from jaxsdp._runtime.target import without_libraries
@@ -103,6 +105,13 @@ class Layout:
         """A property of each piece, or of each of its indices, with one lane."""
         return Blocks(constant(f(group)[..., None]) for group in self.groups)
 
+    def unit_gram(self, A: Constraints, like: Array) -> list[Part]:
+        """<A_i, A_j>, in the pattern of the matrix that is factored. `like` has the lanes."""
+        ones = Blocks(jnp.ones((*group.shape, len(like)), like.dtype) for group in self.groups)
+        if self.structure.forms_schur:
+            return self.cone.unit_frame(ones).schur(A, None)  # type: ignore[no-any-return]
+        return A.gram(ones)
+
     def constraints(self, dense: Array, sparse: Array) -> Constraints:
         return Constraints(tuple(self._rows(group, dense, sparse) for group in self.groups))
 
@@ -125,6 +134,8 @@ class Layout:
             rows = ListedRows(e, values)
         elif group.kernel == "densified":
             rows = DenseMatrixRows(e.densified(values, e.row, e.m))
+        elif group.kernel == "sparse":
+            rows = EntryRows(e, values)
         elif group.kernel == "stacked":
             rows = StackedRows(e, values)
         else:

@@ -62,9 +62,8 @@ class Structure:
     orders_weights: bool = True  # in a second-order cone, every scaling has E11 >= E12 >= E22
     implied: tuple[int, ...] | None = None  # the rows that others imply, if that is known
     tied: Frozen | None = None  # the rows whose multipliers the last free variables stand for
-    orders: tuple[
-        int, ...
-    ] = ()  # that small matrices are padded to, if a reduction has chosen them
+    orders: tuple[int, ...] = ()  # that small matrices are padded to, if a reduction chose them
+    forms_schur: bool = True  # or else the only matrix that is factored is that of `affine.py`
 
     @property
     def m(self) -> int:

@@ -55,13 +55,13 @@ class Rows(abc.ABC):
     def row_squares(self) -> Array:
         """<A_i, A_i>."""
 
-
-class VectorRows(Rows):
-    """On vectors, shaped (dimension, pieces, lanes)."""
-
     @abc.abstractmethod
     def gram(self, weights: Array, alone: bool = True) -> list[Part]:
         """<A_i, weights * A_j>. Unless it stands `alone`, it keeps a negative `outer` definite."""
+
+
+class VectorRows(Rows):
+    """On vectors, shaped (dimension, pieces, lanes)."""
 
     @abc.abstractmethod
     def outer(self, vectors: Array, weights: Array, signs: tuple[int, ...]) -> list[Part]:
@@ -134,6 +134,11 @@ class Constraints:
         y = y if self.rows is None else y * self.rows
         Z = Blocks(A.adjoint(y) for A in self.groups)
         return Z if self.congruence is None else Z * self.congruence
+
+    def gram(self, h: Blocks) -> list[Part]:
+        """<A_i, h A_j>, for one h a piece."""
+        h = h if self.congruence is None else h * self.congruence * self.congruence
+        return self.assembled(A.gram(own) for A, own in zip(self.groups, h, strict=True))
 
     def assembled(self, results: Iterable[Any]) -> list[Part]:
         """The parts of the Schur matrix, from what each group's kernel returned."""

@@ -13,6 +13,7 @@ from jaxsdp._linalg import dense, lanes, lapack
 from jaxsdp._linalg.blocks import largest
 from jaxsdp._linalg.entrywise import sum_of_products
 from jaxsdp._linalg.indexing import take
+from jaxsdp._linalg.parts import Clique, Part, weighted_gram
 from jaxsdp._operators.base import MatrixRows, Rows
 from jaxsdp._runtime.loops import accumulate
 from jaxsdp._runtime.target import without_libraries
@@ -61,6 +62,10 @@ class DenseRows(Rows):
 
     def row_squares(self) -> Array:
         return (self.flat * self.flat).sum(1)
+
+    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
+        weights = jnp.broadcast_to(weights, (*self.values.shape[1:-1], weights.shape[-1]))
+        return [Clique(np.arange(self.m), weighted_gram(self.flat, weights.reshape(self.size, -1)))]
 
 
 class DenseMatrixRows(DenseRows, MatrixRows):

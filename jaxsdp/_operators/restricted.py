@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.indexing import sum_into, take
-from jaxsdp._linalg.parts import Clique, Part
+from jaxsdp._linalg.parts import Clique, Part, summed
 from jaxsdp._operators.base import MatrixRows
 
 
@@ -52,6 +52,10 @@ class RestrictedRows(MatrixRows):
 
     def framed_schur(self, R: Array, E: Array) -> list[Part]:
         return [Clique(self.rows, self.inner.framed_schur(R, E))]
+
+    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
+        like = weights.reshape(-1, weights.shape[-1])[0]
+        return [Clique(self.rows, summed(self.inner.gram(weights), len(self.rows), like))]
 
     def scaled(self, rows: Array, columns: Array) -> RestrictedRows:
         return self._around(self.inner.scaled(take(rows, self.rows), columns))

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array
 
 from jaxsdp._linalg.factor import Factor
 from jaxsdp._linalg.indexing import constant, sum_into, take
+from jaxsdp._linalg.parts import Columns, Gram, Part
 from jaxsdp._operators.base import MatrixRows, Rows
 
 
@@ -42,6 +44,12 @@ class Entries:
         """Where the mirrored entries sit in a flattened (order, order, blocks) array."""
         stored, i, j = self.mirrored
         return (i * self.order + j) * self.blocks + self.block[stored]
+
+    @functools.cached_property
+    def by_position(self) -> tuple[Columns, np.ndarray]:
+        """With one column for each position in use, and those positions."""
+        positions, column = np.unique(self.position[: len(self.row)], return_inverse=True)
+        return Columns(self.row, column), positions
 
     def densified(self, values: Array, row: np.ndarray, m: int) -> Array:
         """The (m, order, order, blocks, lanes) array with entry e in the matrix `row[e]`."""
@@ -114,3 +122,18 @@ class SparseMatrixRows(SparseRows, MatrixRows):
     def column_peaks(self) -> Array:
         count = math.prod(self.shape[1:])
         return self.peaks(self.position % count, count).reshape(*self.shape[1:], -1)
+
+    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
+        e, (columns, positions), lanes = self.entries, self.entries.by_position, weights.shape[-1]
+        weights = take(
+            jnp.broadcast_to(weights, (*self.shape, lanes)).reshape(-1, lanes), positions
+        )
+        values = self.values * constant(np.where(e.i == e.j, 1, 2**0.5))[:, None]
+        return [Gram(columns, values[None], weights[None], (1,))]
+
+
+class EntryRows(SparseMatrixRows):
+    """For a structure that forms no Schur matrix, and so needs no tables for one."""
+
+    def schur(self, P: Array, Q: Array) -> NoReturn:
+        raise NotImplementedError

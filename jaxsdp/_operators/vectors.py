@@ -23,10 +23,6 @@ _SPARSE_COST = 6
 class DenseVectorRows(DenseRows, VectorRows):
     """`values` is shaped (m, dimension, pieces, lanes)."""
 
-    def gram(self, weights: Array, alone: bool = True) -> list[Part]:
-        weights = jnp.broadcast_to(weights, (*self.values.shape[1:3], weights.shape[-1]))
-        return [Clique(np.arange(self.m), weighted_gram(self.flat, weights.reshape(self.size, -1)))]
-
     def outer(self, vectors: Array, weights: Array, signs: tuple[int, ...]) -> list[Part]:
         images, lane_count = dense.product(self.values, vectors.swapaxes(0, 1)), weights.shape[-1]
         M = weighted_gram(images.reshape(self.m, -1, lane_count), weights.reshape(-1, lane_count))

@@ -139,8 +139,8 @@ def needed_rows(sdp: Sdp, rounding: float) -> Array | None:
     if sdp.layout.structure.equations < 2 or sdp.layout.structure.implied is not None:
         return None
     like = jnp.ones_like(sdp.A.groups[0].row_squares()[0])  # one lane, if the batch shares the rows
-    frame = sdp.cone.unit_frame(sdp.C.map(lambda C: jnp.zeros((*C.shape[:-1], len(like)), C.dtype)))
-    return _are_needed(sdp, [*frame.schur(sdp.A, None), *_gram(sdp.B, like)], sdp.b, like, rounding)
+    parts = [*sdp.layout.unit_gram(sdp.A, like), *_gram(sdp.B, like)]
+    return _are_needed(sdp, parts, sdp.b, like, rounding)
 
 
 def needed_columns(sdp: Sdp, rounding: float) -> Array | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from jaxsdp._runtime.function import ITERATIONS, Mask, Workload
+from jaxsdp._runtime.function import Mask, Workload
 
 _MOST_CHUNKS = 64  # of one call
 # In seconds: Python's work for one call of each stage, the longest call, what nobody notices, and
@@ -17,7 +17,7 @@ _UNUSED = 0.03  # the cost of a member that a call has room for, over that of on
 
 def dispatch_lanes(workload: Workload) -> float:
     """How many members take as long as Python's work for one more call."""
-    return _DISPATCH / (ITERATIONS * workload.iteration_time)
+    return _DISPATCH / workload.solve_time
 
 
 class Cut(NamedTuple):
@@ -33,7 +33,7 @@ class Cuts:
     """
 
     def __init__(self, workload: Workload, widest: float) -> None:
-        self._member, self._widest = ITERATIONS * workload.iteration_time, widest
+        self._member, self._widest = workload.solve_time, widest
         self._chosen: dict[tuple[int, Mask], Cut] = {}
 
     def _cost(self, size: int, cut: Cut) -> float:

@@ -56,6 +56,11 @@ class Workload(NamedTuple):
     scatters: bool  # much of its time goes to scattering single numbers
     uses_float64: bool  # it is traced with 64-bit types enabled
     spreads: bool = False  # a lone member can be cut over the devices of a mesh
+    iterations: int = ITERATIONS
+
+    @property
+    def solve_time(self) -> float:
+        return self.iterations * self.iteration_time
 
 
 class Implicit(NamedTuple):

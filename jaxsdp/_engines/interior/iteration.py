@@ -126,16 +126,10 @@ def _attempt(job: Job, method: Method, point: Point, is_fresh: Any, is_given: bo
 
 
 def _reported(job: Job, run: Run, now: Figures, sound: Array, taken: Array) -> Run:
-    history, latest, index = run.history, run.latest, run.iterations
-    if not (history or latest or job.table):
+    if not (run.history or run.latest or job.table):
         return run
     row = report.row(job.gauge, now, taken, jnp.where(run.active, run.state.step.measure, jnp.nan))
-    if job.table:
-        job.table.show(row, index, sound)
-    return run._replace(
-        history=history and report.stored(history, row, index, sound),
-        latest=latest and report.stored(latest, row, index % len(latest.value), sound),
-    )
+    return run.reported(job, row, sound, sound)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The splitting engine: it projects on the cones and on the equations in turn."""
