@@ -1,10 +1,14 @@
 """Problems with one large block, beside DSDP and SCS. All errors are computed outside the solvers.
 
+Those of a modest order are solved by the default method, and the others as factors.
+
 A file of `--cases` has functions that take a generator and return (C, (k, i, j, v), b), where row k
 has the entry v at (i, j). A `--sketch` is a bare solver of that form, whose `solve` yields
-(errors, value, R, y, z, _), with z for a unit diagonal.
+(errors, value, R, y, z, _), with z for a unit diagonal; or (errors, value, X, y, S, _) if it takes
+`newton_after`.
 """
 
+import inspect
 import json
 import re
 import runpy
@@ -33,8 +37,13 @@ PROBLEMS: dict[str, Callable[[np.random.Generator], Problem]] = {
     "rotations_3000": lambda rng: large_problems.synchronisation(rng, 1000)[0],
     "completion_100000": lambda rng: large_problems.completion(rng, 1500, 10**5),
     "completion_1000000": lambda rng: large_problems.completion(rng, 15_000, 10**6),
+    "theta_300": lambda rng: large_problems.random_theta(rng, 300, 9000),
+    "theta_500": lambda rng: large_problems.random_theta(rng, 500, 40_000),
+    "signs_24": lambda rng: large_problems.signs_quadratic(rng.standard_normal((24, 24))),
 }
+_MODEST_ORDER = 1000
 _DENSE_ORDER = 3000  # beyond which the peers, which hold X whole, are not tried
+_SCHUR_ROWS = 10_000  # likewise for DSDP, which holds a Schur matrix
 
 
 def problem_named(name: str, cases: Path | None) -> Problem:
@@ -85,10 +94,13 @@ def _proof_seconds(problem: Problem, solution: Any) -> float:
 
 
 def by_jaxsdp(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
-    method = jaxsdp.LowRank(factored=True)
+    is_modest = problem.C.shape[0] <= _MODEST_ORDER
+    method = "auto" if is_modest else jaxsdp.LowRank(factored=True)
     s, first, warm = common.timed(lambda: jaxsdp.solve(problem, method, tol=TOL), 2)
     found = {"first": first, "warm": warm, "memory": common.peak_gigabytes()}
     status, rank = jaxsdp.Status(int(s.status)).name, s.X.shape[1]
+    if is_modest:
+        return _factor(np.asarray(s.X)), s.y, {**found, "status": status}
     return s.X, s.y, {**found, "status": status, "rank": rank, "proof": _proof_seconds(problem, s)}
 
 
@@ -101,8 +113,14 @@ def by_sketch(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
         *_, last = solve(scipy.sparse.csr_array(problem.C), *given, TOL, is_unit)
         return last[2], last[4].ravel()[i] / v if is_unit else last[3]
 
-    (R, y), _, warm = common.timed(run, 2)
-    return R, y, {"warm": warm, "memory": common.peak_gigabytes()}
+    def run_whole() -> Any:
+        C = scipy.sparse.csr_array(problem.C).toarray()
+        *_, last = solve(C, *given, TOL, newton_after=args.newton_after)
+        return last[2:4]
+
+    is_whole = "newton_after" in inspect.signature(solve).parameters
+    (R, y), _, warm = common.timed(run_whole if is_whole else run, 2)
+    return _factor(R) if is_whole else R, y, {"warm": warm, "memory": common.peak_gigabytes()}
 
 
 def by_scs(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
@@ -146,8 +164,8 @@ def by_dsdp(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
 SOLVERS = {"jaxsdp": by_jaxsdp, "sketch": by_sketch, "DSDP": by_dsdp, "SCS": by_scs}
 
 
-def _peers(order: int, args: Any) -> list[str]:
-    dense = ["DSDP"] * bool(shutil.which("dsdp5")) + ["SCS"]
+def _peers(order: int, rows: int, args: Any) -> list[str]:
+    dense = ["DSDP"] * bool(shutil.which("dsdp5") and rows <= _SCHUR_ROWS) + ["SCS"]
     return ["sketch"] * bool(args.sketch) + dense * (order <= _DENSE_ORDER and args.limit > 0)
 
 
@@ -156,6 +174,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="problems, SDPA files, or functions of --cases")
     parser.add_argument("--cases", type=Path)
     parser.add_argument("--sketch", type=Path)
+    parser.add_argument("--newton-after", type=float, default=np.inf, help="for such a sketch")
     parser.add_argument("--limit", type=float, default=60, help="seconds for DSDP and SCS")
     common.configure(args := parser.parse_args())
     if args.worker:
@@ -172,7 +191,7 @@ def main() -> None:
         ours = common.in_worker(__spec__.name, [name, "jaxsdp"])
         is_wrong |= ours["status"] == "OPTIMAL" and ours["error"] > TOL
         report.row(Path(name).stem, "jaxsdp", *map(ours.get, columns))
-        for solver in _peers(ours["order"], args):
+        for solver in _peers(ours["order"], ours["rows"], args):
             try:
                 found = common.in_worker(__spec__.name, [name, solver])
             except RuntimeError:

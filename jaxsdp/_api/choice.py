@@ -1,29 +1,36 @@
-"""Choose the engine. `"auto"` keeps to interior points unless low rank is clearly faster.
+"""Choose the engine. `"auto"` keeps to interior points unless another is likely to be faster.
 
-Where both fit, the low-rank engine gets an allowance of work, and then hands the problem over.
+Where both fit, that other one gets an allowance of work, and then hands the problem over.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsdp._api.factored import FactoredPlan, factored_plan, obstacle
 from jaxsdp._api.plan import Plan, as_given, request
 from jaxsdp._api.presolve import found_for, through
+from jaxsdp._engines.splitting.iteration import DouglasRachford
+from jaxsdp._loop.task import Task
 from jaxsdp._methods.low_rank import LowRank
+from jaxsdp._methods.splitting import Splitting
+from jaxsdp._model import budget
 from jaxsdp._problem import checks
 from jaxsdp._problem.memory import TooLargeError
 from jaxsdp._problem.problem import Problem
-from jaxsdp._runtime.concrete import is_one_program
+from jaxsdp._runtime.concrete import concrete, is_one_program
 from jaxsdp._runtime.function import ITERATIONS
 
 _LEAST_ORDER = 400  # below which interior points take less than a second
 _SLOW, _TRIAL = 20.0, 0.1  # seconds of interior points, and the share that a mere trial gets
+_BRIEF, _MARGIN = 1.0, 2.0  # seconds of interior points, and times those of usual splitting
+_NARROW = 4
 _CUBE_TIME = 2e-10  # seconds an iteration, over a block's order cubed
 
 
@@ -32,8 +39,18 @@ class Auto:
     low_rank: LowRank = LowRank()  # noqa: RUF009
 
 
-def interior_plan(problem: Problem, method: Any, presolve: bool = True, **options: Any) -> Plan:
-    """The options are those of `request`."""
+@dataclasses.dataclass(frozen=True)
+class SplittingTrial:
+    """The splitting engine, for as much work as interior points would need."""
+
+    seconds: float
+
+    def is_promising(self, splitting: Any) -> bool:
+        return bool(_MARGIN * splitting.workload.solve_time < self.seconds)
+
+
+def staged_plan(problem: Problem, method: Any, presolve: bool = True, **options: Any) -> Plan:
+    """For an engine of the outer loop. The options are those of `request`."""
     asked = request(problem, method, **options)
     outcome = found_for(asked) if presolve else None
     return (through(asked, outcome) if outcome else as_given(asked))._replace(may_reduce=presolve)
@@ -53,33 +70,74 @@ def may_be_factored(problem: Problem, method: Any) -> bool:
     return is_large or method == LowRank.name or isinstance(method, LowRank)
 
 
-def _is_about_interior_points(options: dict[str, Any]) -> bool:
-    return options.get("max_iter") is not None or bool(options.get("history"))
+def is_about_interior_points(options: dict[str, Any]) -> bool:
+    mu = map(concrete, jax.tree.leaves(options.get("mu", 0.0)))
+    is_smoothed = any(x is None or x.any() for x in mu)
+    return options.get("max_iter") is not None or bool(options.get("history")) or is_smoothed
 
 
-def _chosen(
-    problem: Problem, interior: Callable[[], Plan], low_rank: Callable[[], FactoredPlan], mu: Any
-) -> Plan | FactoredPlan:
-    @functools.cache
-    def other() -> FactoredPlan | None:
-        return None if obstacle(checks.check(problem, keeps_sparse=True), mu) else low_rank()
+def trial_against(interior: Any) -> SplittingTrial | None:
+    """For a function of interior points, the trial that splitting deserves first, if any."""
+    task = getattr(interior, "posed", interior.task)
+    if not isinstance(task, Task) or not task.structure.forms_schur:
+        return None
+    seconds = task.workload.solve_time
+    is_worth_it = seconds > max(
+        _BRIEF, _MARGIN * budget.least_splitting_time(interior.task.structure)
+    )
+    return SplittingTrial(seconds) if is_worth_it else None
 
-    is_free = (order := largest_order(problem)) >= _LEAST_ORDER and not is_one_program()
-    if is_free and np.size(problem._children[2]) <= 5 * order and (first := other()):
-        s = first.function.task.sparsity
-        if 0 < len(s.kept.arrays[0]) == s.m:  # so no multiplier has to be found by iteration
-            seconds = ITERATIONS * _CUBE_TIME * float(s.largest) ** 3
-            return first.allowed(seconds)._replace(fallback=interior)
-    try:
-        planned = interior()
-    except TooLargeError:
-        if order and (first := other()):
-            return first
-        raise
-    seconds = ITERATIONS * planned.function.workload.iteration_time
-    if is_free and seconds > _SLOW and (first := other()):
-        return first.allowed(_TRIAL * seconds)._replace(fallback=lambda: planned)
-    return planned
+
+class _Choice:
+    """Among the plans for one problem, each of which is made only if it is looked at."""
+
+    def __init__(self, problem: Problem, method: Auto, presolve: bool, **options: Any) -> None:
+        self.problem, self.method, self.options = problem, method, options
+        self.interior = functools.cache(
+            functools.partial(staged_plan, problem, "mehrotra", presolve, **options)
+        )
+        self.order, self.may_hand_over = largest_order(problem), not is_one_program()
+
+    @functools.cached_property
+    def low_rank(self) -> FactoredPlan | None:
+        if not self.order or obstacle(checks.check(self.problem, keeps_sparse=True)):
+            return None
+        return factored_plan(self.problem, self.method.low_rank, **self.options)
+
+    def _on_whole_blocks(self) -> Plan:
+        try:
+            planned = self.interior()
+        except TooLargeError as error:
+            with contextlib.suppress(TooLargeError):
+                return staged_plan(self.problem, Splitting(), False, **self.options)
+            raise error from None
+        if self.may_hand_over and (trial := trial_against(planned.function)):
+            with contextlib.suppress(TooLargeError):
+                first = plan(self.problem, trial, **self.options)
+                if trial.is_promising(first.function):
+                    return first._replace(fallback=self.interior)
+        return planned
+
+    def best(self) -> Plan | FactoredPlan:
+        is_large, rows = self.order >= _LEAST_ORDER, np.size(self.problem._children[2])
+        if is_large and self.may_hand_over and rows <= 5 * self.order and (first := self.low_rank):
+            s = first.function.task.sparsity
+            if 0 < len(s.kept.arrays[0]) == s.m:  # so no multiplier has to be found by iteration
+                seconds = ITERATIONS * _CUBE_TIME * float(s.largest) ** 3
+                return first.allowed(seconds)._replace(fallback=self._on_whole_blocks)
+        try:
+            planned = self._on_whole_blocks()
+        except TooLargeError:
+            if first := self.low_rank:
+                return first
+            raise
+        seconds = planned.function.workload.solve_time
+        if is_large and seconds > _SLOW and self.may_hand_over and (first := self.low_rank):
+            return first.allowed(_TRIAL * seconds)._replace(fallback=lambda: planned)
+        # With one try, low rank is the better guess if the rows keep the rank far below the order.
+        is_narrow = is_large and 2 * rows <= (self.order / _NARROW) ** 2
+        is_forced = not planned.function.task.structure.forms_schur and not self.may_hand_over
+        return (is_forced and is_narrow and self.low_rank) or planned
 
 
 def plan(
@@ -90,10 +148,10 @@ def plan(
         method = {"auto": Auto(), LowRank.name: LowRank()}.get(method, method)
     if isinstance(method, LowRank):
         return factored_plan(problem, method, **options)
+    if isinstance(method, SplittingTrial):
+        engine = DouglasRachford(hands_over=True)
+        return staged_plan(problem, engine, False, **options).allowed(method.seconds)
     if not isinstance(method, Auto):
-        return interior_plan(problem, method, presolve, **options)
-    interior = functools.partial(interior_plan, problem, "mehrotra", presolve, **options)
-    if _is_about_interior_points(options):
-        return interior()
-    low_rank = functools.partial(factored_plan, problem, method.low_rank, **options)
-    return _chosen(problem, interior, low_rank, options.get("mu", 0.0))
+        return staged_plan(problem, method, presolve, **options)
+    choice = _Choice(problem, method, presolve, **options)
+    return choice.interior() if is_about_interior_points(options) else choice.best()

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsdp._api.choice import may_be_factored, plan
+from jaxsdp._api.choice import may_be_factored, plan, staged_plan
 from jaxsdp._api.plan import smoothing, start_of, tolerance
 from jaxsdp._api.run import concluded, deadline_for
 from jaxsdp._engines.interior.method import Method
@@ -52,7 +52,7 @@ class _Member:
         # The errors are relative to the costs and the value, which the padding may have raised.
         tol = self._tol * self.padding.dual_error_share / (1 + self._new_gap)
         origin = DIRECT._replace(shares_program=True)
-        self.plan = plan(
+        self.plan = staged_plan(
             self.padding.problem, method, tol=tol, initial=initial, origin=origin, **options
         )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -172,6 +173,15 @@ class Plan(NamedTuple):
     operands: list[Any]
     request: Request
     may_reduce: bool = False
+    fallback: Callable[[], Any] | None = None  # the plan to follow, if the result is not optimal
+
+    def allowed(self, seconds: float) -> Plan:
+        """It gives up after the iterations that take about so long."""
+        task = self.function.task
+        given = task.operands.unflatten(self.operands)
+        count = np.minimum(given.max_iter.plain, seconds // task.workload.iteration_time)
+        given = given._replace(max_iter=Operand(count.astype(np.int32)))
+        return self._replace(operands=jax.tree.leaves(given))
 
     def solution(self, results: list[Any], on_host: bool = False) -> tuple[Solution, Any]:
         """And whether the outputs that its origin watches have a derivative."""

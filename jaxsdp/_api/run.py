@@ -36,7 +36,7 @@ def deadline_for(time_limit: Any) -> Deadline:
 def concluded(planned: Plan | FactoredPlan, results: list[Any], on_host: bool = False) -> Any:
     """The solution and `Plan.solution`'s flag, after whatever else is to be tried."""
     if isinstance(planned, Plan):
-        return planned.solution(rescued(planned, results), on_host)
+        results = rescued(planned, results)
     status = results[len(PrimalDual._fields)]
     if planned.fallback and current_deadline().left > 0:
         is_open = (status != Status.OPTIMAL) & (status != Status.INVALID_INPUT)

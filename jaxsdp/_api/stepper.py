@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsdp._api.choice import interior_plan
+from jaxsdp._api.choice import staged_plan
 from jaxsdp._engines.interior.method import Method
 from jaxsdp._loop.reduced import NextReducedIterate, Reduced, posed_shapes
 from jaxsdp._loop.stepping import NextIterate, state_shape
@@ -61,7 +61,7 @@ class Stepper:
         precision: str = "float64",
         presolve: bool = True,
     ) -> None:
-        self._plan = interior_plan(
+        self._plan = staged_plan(
             problem,
             method,
             tol=tol,

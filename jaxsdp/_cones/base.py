@@ -120,6 +120,14 @@ class Split(NamedTuple):
     margin: Any  # like x; where it is near zero, X has a kink
 
 
+class Nearest(NamedTuple):
+    """The projection of Z on the cone, which is the X of its `Split`."""
+
+    X: Any
+    derivative: Callable[[], Callable[[Any], Any]]  # it is prepared only when it is called for
+    work: Any = 0.2  # of applying that derivative once, over that of the projection
+
+
 class PathDerivative(NamedTuple):
     """The central path's equation, differentiated: `apply(dX, dS)` is `drift` times dmu.
 
@@ -210,8 +218,7 @@ class Cone(abc.ABC, Generic[T]):
     def split(self, X: T, S: T, mu: T | None, guess: Frame[T]) -> Split:
         """Put a pair that is near the path on it. For mu = 0, X becomes the projection of X - S."""
 
-    def nearest(self, Z: Any, mu: T | None) -> tuple[T, Callable[[], Callable[[T], T]]]:
-        """The X of the `Split` of Z, and a function that prepares its derivative."""
+    def nearest(self, Z: Any, mu: T | None) -> Nearest:
         X, _, V, x, s, _ = self.split(Z, 0 * Z, mu, self.unit_frame(Z))
 
         def derivative() -> Callable[[T], T]:
@@ -219,7 +226,7 @@ class Cone(abc.ABC, Generic[T]):
             shares = own / jnp.where(both > 0, both, 1)  # type: ignore[operator]
             return lambda dZ: V.out_of(V.weighted(shares, V.into(dZ)))
 
-        return X, derivative
+        return Nearest(X, derivative)
 
     @abc.abstractmethod
     def smoothed(self, x: T, s: T, mu: T | None, least: Array) -> tuple[T, T]:

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsdp._cones.base import Closing, Cone, Deferred, Frame, PathDerivative, Scaling, Split
+from jaxsdp._cones.base import (
+    Closing,
+    Cone,
+    Deferred,
+    Frame,
+    Nearest,
+    PathDerivative,
+    Scaling,
+    Split,
+)
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._operators.base import Constraints
 from jaxsdp._runtime.loops import add_up
@@ -169,9 +178,13 @@ class Product(Cone[Blocks]):
         joined = Split(*_unzipped(splits))
         return joined._replace(V=Frames(tuple(joined.V)))
 
-    def nearest(self, Z: Blocks, mu: Blocks | None) -> tuple[Blocks, Callable[[], Any]]:
-        X, derivatives = _unzipped(_each(self.cones, "nearest", Z, mu or self._same(None)))
-        return X, lambda: functools.partial(_each, [own() for own in derivatives], "__call__")
+    def nearest(self, Z: Blocks, mu: Blocks | None) -> Nearest:
+        X, derivatives, work = _unzipped(_each(self.cones, "nearest", Z, mu or self._same(None)))
+        return Nearest(
+            X,
+            lambda: functools.partial(_each, [own() for own in derivatives], "__call__"),
+            functools.reduce(jnp.maximum, work),
+        )
 
     def smoothed(self, x: Blocks, s: Blocks, mu: Blocks | None, least: Array) -> Any:
         found = _each(self.cones, "smoothed", x, s, mu or self._same(None), self._same(least))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.base import Closing, Deferred
+from jaxsdp._cones.base import Closing, Deferred, Nearest
 from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg import dense, lanes, spectral
 from jaxsdp._linalg.boundary import step_to_boundary
@@ -200,12 +200,12 @@ class Semidefinite(SymmetricCone):
         values, vectors = dense.eigh(Z, None if guess is None else guess.R)
         return values, Basis(vectors)
 
-    def nearest(self, Z: Array, mu: Array | None) -> tuple[Array, Callable[[], Any]]:
+    def nearest(self, Z: Array, mu: Array | None) -> Nearest:
         by_frame = functools.partial(super().nearest, Z, mu)
         if mu is not None or len(Z) < 2 * spectral.PANEL:
             return by_frame()
         if not on_cpu():  # an accelerator multiplies far faster than it finds eigenvectors
-            return spectral.positive_part_by_products(Z), lambda: by_frame()[1]()
+            return Nearest(spectral.positive_part_by_products(Z), lambda: by_frame().derivative())
         if Z[0, 0].size > 1:
             return by_frame()
         side = spectral.SmallerSide(Z[:, :, 0, 0])
@@ -213,7 +213,7 @@ class Semidefinite(SymmetricCone):
         def derivative(dZ: Array) -> Array:
             return side.derivative(dZ[:, :, 0, 0]).reshape(Z.shape)
 
-        return side.positive_part().reshape(Z.shape), lambda: derivative
+        return Nearest(side.positive_part().reshape(Z.shape), lambda: derivative, side.share)
 
     def pairs(self, values: Array, f: Callable[[Array, Array], Array]) -> Array:
         return f(values[:, None], values[None])

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsdp._linalg.dense import cholesky, dot, matvec
 from jaxsdp._runtime.loops import with_row
 
-DEPTH = 10
+DEPTH = 20
 _ALLOWED_GROWTH = 2.0  # of F, beyond which an extrapolation is taken back
 
 

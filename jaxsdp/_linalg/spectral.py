@@ -23,6 +23,7 @@ class SmallerSide:
         self.is_positive = 2 * positive <= len(Z)
         self.values = jnp.where(self.is_positive, values, -values)
         self.panels = -(-jnp.minimum(positive, len(Z) - positive) // PANEL)
+        self.share = self.panels.astype(Z.dtype) * (PANEL / len(Z))  # of the eigenvectors
 
     def _sum(self, rows: Callable[[Array, Array], Array]) -> Array:
         """Of U rows(U', values), made symmetric, over the panels U of that side's eigenvectors."""

@@ -42,13 +42,25 @@ def _working_numbers(structure: Structure) -> int:
     return numbers
 
 
+def _projection_time(structure: Structure) -> float:
+    """Of a splitting iteration, but for the solve with its factor."""
+    matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
+    eigenvectors = sum((n**3 / 8 + 150 * n**2 + 2000) * pieces for n, _, pieces in matrices)
+    dense = sum(block.size for block in structure.blocks if block.dense) * structure.m
+    return 1e-9 * float(eigenvectors + 10 * len(structure.pattern.arrays[0]) + dense + 5e4)
+
+
+def least_splitting_time(structure: Structure) -> float:
+    """Of a usual solve. It is infinite without a matrix, where interior points stay sparse."""
+    has_matrix = any(block.is_matrix for block in structure.blocks)
+    return _SPLITTING_ITERATIONS * _projection_time(structure) if has_matrix else math.inf
+
+
 def _iteration_time(structure: Structure) -> float:
     """Roughly, in seconds."""
     matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
     if not structure.forms_schur:
-        eigenvectors = sum((n**3 / 10 + 50 * n**2 + 2000) * pieces for n, _, pieces in matrices)
-        products = 5 * len(structure.pattern.arrays[0]) + _newton_numbers(structure) / 2
-        return 1e-9 * float(eigenvectors + products + _working_numbers(structure) / 2)
+        return _projection_time(structure) + 1e-9 * _newton_numbers(structure) / 2
     products = sum(n**3 * pieces for n, _, pieces in matrices)
     return 1e-9 * float(newton_plan(structure).time + products / 3 + _working_numbers(structure))
 
@@ -65,6 +77,8 @@ def _is_small_and_sparse(structure: Structure) -> bool:
 def _chunk_lanes(structure: Structure) -> int:
     """As many problems as keep a chunk's working set near the cache, in whole vectors."""
     fitting = max(_CACHE_BYTES // (8 * _working_numbers(structure)), 1)
+    if not structure.forms_schur and Layout(structure).cone.rank > LANE_ORDER:
+        return 1  # members differ tenfold in their iterations, and share no kernel
     if newton_plan(structure).elimination:  # more lanes only wait longer for the slowest
         fitting = min(4 * fitting, _SPARSE_LANES)
     if is_small(structure) or _is_small_and_sparse(structure):

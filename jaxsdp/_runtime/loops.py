@@ -51,6 +51,15 @@ def in_place_if(condition: Array, change: Callable[[Any], Any], state: Any) -> A
     return lax.fori_loop(0, condition.astype(jnp.int32), lambda _, x: change(x), state)
 
 
+def rarely(condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
+    """`in_place_if`, where much of the change does not read the state. XLA would hoist that."""
+
+    def guarded(k: Array, state: Any) -> Any:
+        return lax.cond(k == 0, change, lambda state: state, state)
+
+    return lax.fori_loop(0, condition.astype(jnp.int32), guarded, state)
+
+
 def slabs(P: Array) -> list[Array]:
     """The slices of P along its first axis, which they keep."""
     return [slab(P, k) for k in range(len(P))]

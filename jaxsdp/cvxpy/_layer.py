@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsdp._api.choice import is_about_interior_points, trial_against
 from jaxsdp._api.run import deadline_for
 from jaxsdp._model.precision import rounding_of
 from jaxsdp._problem.solution import exportable
 from jaxsdp._problem.status import Status, is_solved
-from jaxsdp._runtime.concrete import concrete
+from jaxsdp._runtime.concrete import concrete, in_any_member, is_one_program
 from jaxsdp._runtime.fork import refuse_if_forked
 from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy import _options
@@ -24,6 +25,7 @@ from jaxsdp.cvxpy._batch import LayerSolve, Posed
 from jaxsdp.cvxpy._geometric import Logarithms, convex_form
 from jaxsdp.cvxpy._maps import Canonicalisation, Selection, with_readable_duals
 from jaxsdp.cvxpy._model import LayerModel
+from jaxsdp.cvxpy._options import Options
 from jaxsdp.cvxpy._program import ConeProgram
 from jaxsdp.cvxpy._signs import Signs
 
@@ -54,6 +56,17 @@ def _refuse_failures(status: np.ndarray) -> None:
         f"The layer has no solution: {', '.join(named + more)}. "
         "Use layer.with_status to go on with the other members."
     )
+
+
+def _in_turn(posed: Callable[[Options], Posed], options: Options) -> list[Posed]:
+    """As `"auto"` would have it, if that may hand over."""
+    usual, given = posed(options), dict(options)
+    is_free = given.get("method", "auto") == "auto" and not is_about_interior_points(given)
+    if is_free and (trial := trial_against(usual.solve)) and not is_one_program():
+        first = posed(_options.frozen(given, {"method": trial}))
+        if trial.is_promising(first.solve):
+            return [first, usual]
+    return [usual]
 
 
 class CvxpyLayer:
@@ -148,13 +161,16 @@ class CvxpyLayer:
         members = [
             jax.ShapeDtypeStruct(shape, x.dtype) for x, shape in zip(values, shapes, strict=True)
         ]
-        posed = self._posed(
-            tuple(members), x64, options, watches, dtype if x64 else np.dtype(np.float32), rounding
-        )
+        settings = watches, dtype if x64 else np.dtype(np.float32), rounding
         are_batched = [x.ndim > like.ndim for x, like in zip(values, members, strict=True)]
         operands = [x if own else x[None] for x, own in zip(values, are_batched, strict=True)]
         with deadline_for(time_limit).in_force():
-            results = call(LayerSolve(posed, marks_failures), *operands)
+            ways = _in_turn(lambda own: self._posed(tuple(members), x64, own, *settings), options)
+            for posed in ways:
+                results = call(LayerSolve(posed, marks_failures), *operands)
+                status = results[-len(LayerInfo._fields)]
+                if posed is ways[-1] or not in_any_member(status != Status.OPTIMAL):
+                    break
         *outputs, status, flag, iterations = results if any(are_batched) else _first(results)
         if not x64:
             outputs = [x.astype(np.promote_types(x.dtype, dtype)) for x in outputs]

@@ -10,7 +10,9 @@ from jax import Array
 _SPACING, _FIRST_GAP = 1.3, 10  # a new sigma voids what the acceleration has learnt
 _KEPT = 3  # reviews, over which the rate is measured
 _MOST_CHANGE, _LEAST_CHANGE = 10.0, 2.0
-_NEWTON_FROM, _NEWTON_SPACING, _NEWTON_SHARE = 80, 4, 0.5
+_NEWTON_FROM, _NEWTON_SPACING = 50, 4
+_MOST_CREDIT = 8  # times the iterations so far
+_USUAL_POWER = 5
 
 
 class Pace(NamedTuple):
@@ -55,14 +57,15 @@ class Turn(NamedTuple):
         zero = jnp.zeros_like(like)
         return cls(zero > 0, zero, zero, zero, jnp.full(len(like), _NEWTON_FROM, jnp.int32))
 
-    def is_worth_it(self, now: Array, remaining: Array) -> Array:
-        return (now >= self.earliest) & (remaining > now)
+    def is_worth_it(self, now: Array, price: Array, remaining: Array) -> Array:
+        return (now >= self.earliest) & (_USUAL_POWER * price > now) & (remaining > now)
 
     @classmethod
     def begun(cls, now: Array, score: Array, price: Array) -> Turn:
+        """The error now falls like a power of the count. The lower that is, the more credit."""
         spent = now.astype(score.dtype)
-        price = jnp.minimum(price, spent)
-        return cls(now >= 0, _NEWTON_SHARE * spent, price, score, _NEWTON_SPACING * now)
+        credit = spent * jnp.minimum((_USUAL_POWER * price / spent) ** 3, _MOST_CREDIT)
+        return cls(now >= 0, credit, jnp.minimum(price, spent), score, _NEWTON_SPACING * now)
 
     def after(self, work: Array, score: Array) -> Turn:
         credit = self.credit - work

@@ -28,13 +28,15 @@ from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._newton import affine
 from jaxsdp._newton.schur import Schur, blank_schur
 from jaxsdp._newton.system import NewtonStep
-from jaxsdp._runtime.loops import in_place_if
+from jaxsdp._runtime.loops import rarely
 from jaxsdp._verify import rays, report
 from jaxsdp._verify.errors import figures, relative_errors
 
 _JUDGED, _PRINTED = 5, 25  # one iteration in so many
 _ITERATIONS = 20_000
 _INNER_ACCURACY = 1e-3  # of the projection, under a quadratic term
+_ENOUGH = 0.4  # times the dual residual, for the primal one before an anchor moves
+_CLOSING = 0.1
 _ROUNDINGS = 10
 _TRIAL_SHARE = 8  # of `max_iter`, from which an engine that `hands_over` trusts its forecast
 
@@ -104,7 +106,8 @@ class _Projected:
         sdp, at, descends = job.sdp, state.now.position, state.now.turn.lanes
         h, one = state.metric * at.sigma, jnp.ones_like(at.sigma)
         self.root, self.system = h.map(jnp.sqrt), affine.system(sdp, h, schur)
-        inside, self.derivative = sdp.cone.nearest(at.Z, sdp.centre)
+        self.nearest = sdp.cone.nearest(at.Z, sdp.centre)
+        inside = self.nearest.X
         shrunk = select(descends, self.root * affine.damping(sdp, h), self.root)
         self.point = Point(inside * shrunk, at.y, (inside - at.Z) / self.root, at.u, one, one)
         self.r = r = sdp.residuals(self.point)
@@ -126,11 +129,14 @@ class _Projected:
         ratios = rays.ratios(sdp, p, f, self.goal.scales, self.job.gauge.rounding)
         counts = lanes & (score > self.goal.tol) & (ratios <= rays.limits(score)[0])
         ratios, is_ray = jnp.where(counts, ratios, jnp.inf), counts.any(0)
+        # While Newton's steps gain digits, they are a cheaper way to an exact point than a polish.
+        is_closing = self.goal.wants_exact & old.turn.lanes & (score < _CLOSING * now.score)
+        is_closing &= score > jnp.finfo(score.dtype).eps ** 0.875
         is_better = is_ray | (lanes & (score < now.score))
         best, score, ratios = select(
             is_better, (p, score, ratios), (now.best, now.score, now.ratios)
         )
-        has_ended = now.has_ended | is_ray | (score <= self.goal.tol)
+        has_ended = now.has_ended | is_ray | (lanes & (score <= self.goal.tol) & ~is_closing)
         row = report.row(self.job.gauge, f, jnp.nan * f.values, old.position.sigma)
         return now._replace(best=best, score=score, ratios=ratios, has_ended=has_ended), row
 
@@ -146,7 +152,7 @@ class _Projected:
         is_hopeless = hands_over & (count > limit / _TRIAL_SHARE) & (remaining > 2 * limit)
         eps, at = jnp.finfo(price.dtype).eps, state.now.position
         is_stuck = ~((self.step.dX / self.root).norm() > _ROUNDINGS * eps * at.Z.norm())
-        descends = state.may_descend & now.turn.is_worth_it(count, remaining)
+        descends = state.may_descend & now.turn.is_worth_it(count, price, remaining)
         sigma = self._sigma()
         rebalanced = _position(self.moved, state.metric, sigma)
         new = now._replace(
@@ -154,7 +160,7 @@ class _Projected:
             pace=now.pace.reviewed(count, now.score),
             has_ended=is_stuck | (is_hopeless & ~descends),
         )
-        new = self.turned(new, descends, Turn.begun(count, now.score, price), 3 * sigma)
+        new = self.turned(new, descends, Turn.begun(count, now.score, price), sigma)
         return select(lanes, new, now)
 
     def turned(self, now: Progression, lanes: Array, turn: Turn, sigma: Array) -> Progression:
@@ -168,8 +174,8 @@ class _Projected:
         p, sigma, metric = self.point, self.state.now.position.sigma, self.state.metric
         gradient = jnp.sqrt(jnp.abs(dot(self.step.dy, self.r.primal)))
         moved = ((p.X - now.descending.anchor) / self.root).norm()
-        enough = moved * jnp.minimum(now.paused.sigma / sigma, 0.5)
-        arguments = self.system, self.derivative(), p, self.r, gradient, enough, lanes
+        enough = _ENOUGH * moved * jnp.minimum(now.paused.sigma / sigma, 0.5)
+        arguments = self.system, self.nearest, p, self.r, gradient, enough, lanes
         found = descended(now.descending, *arguments)
         at = Position(p.X, found.y, found.u, sigma * found.growth)
         turn = now.turn.after(found.work, now.score)
@@ -221,7 +227,7 @@ class DouglasRachford(Engine):
     def iterate(self, job: Job, run: Run, goal: Goal, budget: Budget) -> Run:
         state, sdp, active = run.state._replace(count=run.iterations), job.sdp, run.active
         old, count, at = state.now, run.iterations, state.now.position
-        schur = in_place_if(
+        schur = rarely(
             (active & (at.sigma != state.factored_for)).any(),
             lambda _: affine.factored(sdp, state.metric * at.sigma),
             state.schur,
@@ -237,20 +243,20 @@ class DouglasRachford(Engine):
         is_last = (count >= job.max_iter) | (count >= old.last)
         is_due = is_reviewed | (active & (descends | is_last | (count % _JUDGED == 0)))
         blank = report.History(*[jnp.nan * at.sigma] * len(report.History._fields))
-        now, row = in_place_if(
+        now, row = rarely(
             is_due.any() | bool(run.history), lambda x: found.judged(x[0], is_due), (now, blank)
         )
         # Decide.
         goes_on = ~now.has_ended
         is_reviewed, descends = is_reviewed & goes_on, descends & goes_on
-        now = in_place_if(
+        now = rarely(
             is_reviewed.any(), lambda x: found.reviewed(x, is_reviewed, self.hands_over), now
         )
         if sdp.mu is None:
-            now = in_place_if(descends.any(), lambda x: found.descended(x, descends), now)
+            now = rarely(descends.any(), lambda x: found.descended(x, descends), now)
         if sdp.Q is not None:
             at_once = state.is_projection & (count == 0)
-            turn = Turn.begun(count + 100, now.score, 10 + 0 * now.score)
+            turn = Turn.begun(count + _JUDGED**2, now.score, jnp.inf + now.score)
             now = found.turned(now, at_once, turn, jnp.finfo(F.dtype).eps ** -0.75 + 0 * at.sigma)
         mixing = mixing.cleared((now.position.sigma != at.sigma) | old.turn.lanes | now.turn.lanes)
         state = state._replace(now=now, mixing=mixing, schur=schur, factored_for=at.sigma)

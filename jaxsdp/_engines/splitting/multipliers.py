@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsdp._cones.base import Nearest
 from jaxsdp._linalg.blocks import Blocks, select
 from jaxsdp._linalg.dense import dot
 from jaxsdp._linalg.entrywise import quotient
@@ -20,10 +21,8 @@ from jaxsdp._newton.system import NewtonSystem
 
 _ARMIJO, _BACKTRACK = 1e-4, 0.4
 _GROWTH = 3.0  # of sigma, from one anchor to the next
-_MOST_STEPS = 15  # from one anchor
-_FORCING, _MOST_PRODUCTS = 0.05, 200
-_MOST_SHIFT = 1e-4
-_PRODUCT_WORK = 0.15  # in projections
+_MOST_STEPS = 10  # from one anchor
+_FORCING, _MOST_PRODUCTS = 0.2, 100
 
 
 class Descending(NamedTuple):
@@ -34,12 +33,16 @@ class Descending(NamedTuple):
     du: Array
     merit: Array  # before that step, and infinite if there is none
     slope: Array
+    length: Array  # of that step, over the full one
+    caution: Array  # the Hessian's shift, over the gradient
     steps: Array
 
     @classmethod
     def at(cls, p: Point) -> Descending:
         zero = jnp.zeros_like(p.tau)
-        return cls(p.X, 0 * p.y, 0 * p.u, zero + jnp.inf, zero, zero.astype(jnp.int32))
+        return cls(
+            p.X, 0 * p.y, 0 * p.u, zero + jnp.inf, zero, zero + 1, zero + 1, zero.astype(jnp.int32)
+        )
 
 
 class _Gradients(NamedTuple):
@@ -97,7 +100,7 @@ class Descended(NamedTuple):
 def descended(
     old: Descending,
     system: NewtonSystem,
-    derivative: Callable[[Blocks], Blocks],
+    nearest: Nearest,
     p: Point,
     r: Residuals,
     gradient: Array,
@@ -106,26 +109,32 @@ def descended(
 ) -> Descended:
     """Shorten the last step, take another, or move the anchor if the `gradient` is small `enough`.
 
-    `derivative` is that of the projection, and `gradient` is in the norm that `system` sets.
+    The `gradient` is in the norm that `system` sets.
     """
-    damped = system.scaling.h  # type: ignore[attr-defined]
+    damped, derivative = system.scaling.h, nearest.derivative()  # type: ignore[attr-defined]
     merit, rounding = _merit(system.sdp, p, damped)
     is_accepted = merit <= old.merit + _ARMIJO * old.slope + rounding
     has_struggled = old.steps >= _MOST_STEPS
     moves = is_accepted & ((gradient <= enough) | has_struggled)
     descends = lanes & is_accepted & ~moves
+    # As in Levenberg and Marquardt's method, the shift follows how well the model has predicted.
+    agreement = jnp.where(old.slope < 0, 2 * (merit - old.merit) / old.slope, 0.5)
+    caution = old.caution * jnp.where(agreement < 0.4, 2, jnp.where(agreement > 0.75, 0.5, 1))
     relative = gradient / jnp.sqrt(p.X.inner(p.X / damped) + gradient**2)
-    shift = jnp.minimum(relative, _MOST_SHIFT)
+    shift = jnp.minimum(caution * relative, 1)
 
     def H(Z: Blocks) -> Blocks:
         return (derivative(Z) + Z * shift) * damped
 
-    dy, du, products = _direction(system, H, r, _FORCING * gradient, descends)
-    tried = old._replace(dy=dy, du=du, merit=merit, slope=-dot(dy, r.primal), steps=old.steps + 1)
+    limit = jnp.minimum(_FORCING * gradient, jnp.maximum(enough / 2, jnp.sqrt(relative) * gradient))
+    dy, du, products = _direction(system, H, r, limit, descends)
+    tried = old._replace(dy=dy, du=du, merit=merit, slope=-dot(dy, r.primal))
     dy, du, slope = (_BACKTRACK * x for x in (old.dy, old.du, old.slope))
-    shortened = old._replace(dy=dy, du=du, slope=slope, steps=old.steps + 1)
-    new = select(moves, Descending.at(p), select(is_accepted, tried, shortened))
+    new = select(is_accepted, tried, old._replace(dy=dy, du=du, slope=slope))
+    new = select(moves, Descending.at(p), new._replace(steps=old.steps + 1))
+    new = new._replace(caution=jnp.where(is_accepted & (old.length < 1), old.caution, caution))
+    new = new._replace(length=jnp.where(is_accepted, 1, _BACKTRACK * old.length))
     y = p.y + new.dy - jnp.where(is_accepted, 0, old.dy)
     u = p.u + new.du - jnp.where(is_accepted, 0, old.du)
-    growth = jnp.where(moves, jnp.where(has_struggled, 2 / _GROWTH, _GROWTH), jnp.ones_like(merit))
-    return Descended(new, y, u, growth, 1 + _PRODUCT_WORK * products.astype(merit.dtype))
+    growth = jnp.where(moves & ~has_struggled, _GROWTH, jnp.ones_like(merit))
+    return Descended(new, y, u, growth, 1 + nearest.work * products.astype(merit.dtype))
