@@ -23,9 +23,10 @@ _MOST_RATIO = 1e4
 
 
 def step_size(sdp: Sdp, x: Blocks, s: Blocks) -> Blocks:
-    """The h under which X and S are of one size."""
+    """The h under which X and S are of one size. For a projection, 1 / q is better still."""
     ratio = or_one(x.norm()) / or_one(s.norm())
-    return affine.metric(sdp) * jnp.clip(ratio, 1 / _MOST_RATIO, _MOST_RATIO)
+    h = affine.metric(sdp) * jnp.clip(ratio, 1 / _MOST_RATIO, _MOST_RATIO)
+    return h if sdp.curvature is None else h.map(lambda h, q: jnp.minimum(h, 1 / q), sdp.curvature)
 
 
 class ByProducts:
@@ -47,6 +48,8 @@ class ByProducts:
         """To a residual of about `limit`."""
         V, Q, system, size = self.V, self.sdp.Q, self.system, Residuals(F, f, g).norm()
         share, eps = 0.1 * limit / or_one(size), jnp.finfo(size.dtype).eps
+        if self.sdp.has_free:  # the factor then has a ridge, which only another pass removes
+            share = jnp.maximum(share, eps**0.5)
 
         def product(v: Blocks) -> Blocks:
             lacking = self._lacking(v)
