@@ -64,9 +64,15 @@ def test_a_large_cut_goes_to_low_rank_unless_interior_points_are_meant(rng):
     assert staged == [False]
 
 
+def test_a_cut_with_small_cliques_keeps_to_interior_points():
+    i = np.arange(500)
+    assert not is_low_rank(ring := large_problems.cut(500, i, (i + 1) % 500, np.ones(500)))
+    assert is_low_rank(ring, presolve=False)
+
+
 def test_what_does_not_fit_goes_to_low_rank_even_under_jit(rng, monkeypatch):
     monkeypatch.setattr(limits, "_group_bytes", lambda: 300 * 10**6)
-    completion, staged = large_problems.completion(rng, 300, 20_000), []
+    completion, staged = large_problems.completion(rng, 500, 20_000), []
     jax.make_jaxpr(lambda: staged.append(is_low_rank(completion)))()
     assert staged == [True]
     with pytest.raises(ValueError, match="too large"):

@@ -27,7 +27,11 @@ EXAMPLES = [
     for path in sorted(ROOT.glob("examples/*.py"))
     if path.stem not in ("make_samples", "distributed_training", "large_cut")
 ]
-BRIEF = {"neighbourhoods": ["--methods", "dikin-newton", "--orders", 3], "sudoku": ["--steps", 8]}
+BRIEF = {
+    "neighbourhoods": ["--methods", "dikin-newton", "--orders", 3],
+    "clustering": ["--items", 15, "--steps", 20],
+    "sudoku": ["--steps", 8],
+}
 
 
 def skip_without_torch(path):

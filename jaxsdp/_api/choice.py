@@ -17,10 +17,13 @@ from jaxsdp._api.factored import FactoredPlan, factored_plan, obstacle
 from jaxsdp._api.plan import Plan, as_given, request
 from jaxsdp._api.presolve import found_for, through
 from jaxsdp._engines.splitting.iteration import DouglasRachford
+from jaxsdp._linalg.elimination import has_narrow_factor
+from jaxsdp._loop.reduced import Reduced
 from jaxsdp._loop.task import Task
 from jaxsdp._methods.low_rank import LowRank
 from jaxsdp._methods.splitting import Splitting
 from jaxsdp._model import budget
+from jaxsdp._model.sparsity import Sparsity
 from jaxsdp._problem import checks
 from jaxsdp._problem.memory import TooLargeError
 from jaxsdp._problem.problem import Problem
@@ -30,7 +33,8 @@ from jaxsdp._runtime.function import ITERATIONS
 _LEAST_ORDER = 400  # below which interior points take less than a second
 _SLOW, _TRIAL = 20.0, 0.1  # seconds of interior points, and the share that a mere trial gets
 _BRIEF, _MARGIN = 1.0, 2.0  # seconds of interior points, and times those of usual splitting
-_NARROW = 4
+_NARROW = 4  # times the most rank, for the order
+_SMALL_CLIQUE = 16
 _CUBE_TIME = 2e-10  # seconds an iteration, over a block's order cubed
 
 
@@ -44,6 +48,10 @@ class SplittingTrial:
     """The splitting engine, for as much work as interior points would need."""
 
     seconds: float
+
+    def plan(self, problem: Problem, **options: Any) -> Plan:
+        engine = DouglasRachford(hands_over=True)
+        return staged_plan(problem, engine, False, **options).allowed(self.seconds)
 
     def is_promising(self, splitting: Any) -> bool:
         return bool(_MARGIN * splitting.workload.solve_time < self.seconds)
@@ -88,6 +96,14 @@ def trial_against(interior: Any) -> SplittingTrial | None:
     return SplittingTrial(seconds) if is_worth_it else None
 
 
+@functools.lru_cache(maxsize=16)
+def _has_small_cliques(s: Sparsity) -> bool:
+    if any(block.dense and block.order >= _LEAST_ORDER for block in s.blocks):
+        return False
+    i, j = s.costs.arrays
+    return has_narrow_factor(i, j, s.order, _SMALL_CLIQUE)
+
+
 class _Choice:
     """Among the plans for one problem, each of which is made only if it is looked at."""
 
@@ -113,18 +129,28 @@ class _Choice:
             raise error from None
         if self.may_hand_over and (trial := trial_against(planned.function)):
             with contextlib.suppress(TooLargeError):
-                first = plan(self.problem, trial, **self.options)
+                first = trial.plan(self.problem, **self.options)
                 if trial.is_promising(first.function):
                     return first._replace(fallback=self.interior)
         return planned
+
+    def _after(self, first: FactoredPlan) -> Plan | FactoredPlan:
+        """Interior points are slow to plan, so that waits unless cliques may make them fast."""
+        s = first.function.task.sparsity
+        seconds = ITERATIONS * _CUBE_TIME * float(s.largest) ** 3
+        with contextlib.suppress(TooLargeError):
+            if _has_small_cliques(s) and isinstance(self.interior().function, Reduced):
+                seconds = self.interior().function.workload.solve_time
+                if seconds < _BRIEF:
+                    return self.interior()
+        return first.allowed(seconds)._replace(fallback=self._on_whole_blocks)
 
     def best(self) -> Plan | FactoredPlan:
         is_large, rows = self.order >= _LEAST_ORDER, np.size(self.problem._children[2])
         if is_large and self.may_hand_over and rows <= 5 * self.order and (first := self.low_rank):
             s = first.function.task.sparsity
             if 0 < len(s.kept.arrays[0]) == s.m:  # so no multiplier has to be found by iteration
-                seconds = ITERATIONS * _CUBE_TIME * float(s.largest) ** 3
-                return first.allowed(seconds)._replace(fallback=self._on_whole_blocks)
+                return self._after(first)
         try:
             planned = self._on_whole_blocks()
         except TooLargeError:
@@ -149,8 +175,7 @@ def plan(
     if isinstance(method, LowRank):
         return factored_plan(problem, method, **options)
     if isinstance(method, SplittingTrial):
-        engine = DouglasRachford(hands_over=True)
-        return staged_plan(problem, engine, False, **options).allowed(method.seconds)
+        return method.plan(problem, **options)
     if not isinstance(method, Auto):
         return staged_plan(problem, method, presolve, **options)
     choice = _Choice(problem, method, presolve, **options)

@@ -222,8 +222,8 @@ class Cone(abc.ABC, Generic[T]):
         X, _, V, x, s, _ = self.split(Z, 0 * Z, mu, self.unit_frame(Z))
 
         def derivative() -> Callable[[T], T]:
-            own, both = (self.pairs(values, jnp.add) for values in (x, x + s))
-            shares = own / jnp.where(both > 0, both, 1)  # type: ignore[operator]
+            both: Any = self.pairs(x + s, jnp.add)
+            shares = self.pairs(x, jnp.add) / jnp.where(both > 0, both, 1)  # type: ignore[operator]
             return lambda dZ: V.out_of(V.weighted(shares, V.into(dZ)))
 
         return Nearest(X, derivative)

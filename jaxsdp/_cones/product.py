@@ -179,9 +179,11 @@ class Product(Cone[Blocks]):
         return joined._replace(V=Frames(tuple(joined.V)))
 
     def nearest(self, Z: Blocks, mu: Blocks | None) -> Nearest:
-        X, derivatives, work = _unzipped(_each(self.cones, "nearest", Z, mu or self._same(None)))
+        X, derivatives, work = zip(
+            *_each(self.cones, "nearest", Z, mu or self._same(None)), strict=True
+        )
         return Nearest(
-            X,
+            Blocks(X),
             lambda: functools.partial(_each, [own() for own in derivatives], "__call__"),
             functools.reduce(jnp.maximum, work),
         )

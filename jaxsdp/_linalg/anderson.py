@@ -23,7 +23,7 @@ class Anderson(NamedTuple):
     gram: Array  # of dF
     overlap: Array  # <dF, F>
     ridge: Array  # for each difference. It is infinite in an empty place.
-    count: Array  # of the points since the memory was cleared
+    points: Array  # since the memory was cleared
     turn: Array
 
     @classmethod
@@ -34,12 +34,12 @@ class Anderson(NamedTuple):
         return cls(0 * z, z, zero, ring, ring, gram, each, each + jnp.inf, none, none)
 
     def cleared(self, lanes: Array) -> Anderson:
-        return self._replace(count=jnp.where(lanes, 0, self.count))
+        return self._replace(points=jnp.where(lanes, 0, self.points))
 
     def mixed(self, z: Array, F: Array) -> tuple[Anderson, Array, Array]:
         """With the next z, and the lanes in which this one was no worse than the last."""
         square, slot, eps = dot(F, F), self.turn.max() % DEPTH, jnp.finfo(z.dtype).eps
-        is_good = (self.count <= 1) | (square <= _ALLOWED_GROWTH**2 * self.square)
+        is_good = (self.points <= 1) | (square <= _ALLOWED_GROWTH**2 * self.square)
         F, image = jnp.where(is_good, F, self.F), jnp.where(is_good, z + F, self.image)
         new, moved = F - self.F, image - self.image
         dF, d_image = with_row(slot, self.dF, new), with_row(slot, self.d_image, moved)
@@ -48,13 +48,13 @@ class Anderson(NamedTuple):
         overlap = (self.overlap + column).at[slot].set(dot(new, F))
         # Where z only drifts, F hardly changes, and the second term keeps the leap finite.
         ridge = self.ridge.at[slot].set(eps**0.6 * column[slot] + eps**0.75 * dot(moved, moved))
-        ridge = jnp.where(is_good & (self.count > 0), ridge, jnp.inf)
+        ridge = jnp.where(is_good & (self.points > 0), ridge, jnp.inf)
         is_live = jnp.isfinite(ridge) & (ridge > 0)
         factor = cholesky(
             jnp.where(is_live[:, None] & is_live, gram, 0), jnp.where(is_live, ridge, 1)
         )
         shares = factor.solve(jnp.where(is_live, overlap, 0))
         shares = jnp.where(factor.succeeded, shares, 0)
-        count = jnp.where(is_good, self.count + 1, 0)
-        kept = Anderson(F, image, square, dF, d_image, gram, overlap, ridge, count, self.turn + 1)
+        points = jnp.where(is_good, self.points + 1, 0)
+        kept = Anderson(F, image, square, dF, d_image, gram, overlap, ridge, points, self.turn + 1)
         return kept, image - matvec(d_image, shares, transposed=True), is_good

@@ -29,7 +29,7 @@ def dense_time(n: Any) -> Any:
     return _PRODUCT_TIME * n**3 / 4 + 8.0 * n**2
 
 
-def filled(upper: Any) -> tuple[list[np.ndarray], np.ndarray] | None:
+def filled(upper: Any, most: int = _MOST_ENTRIES) -> tuple[list[np.ndarray], np.ndarray] | None:
     """The rows in each column of L, and the columns' heights in the tree; None if too many."""
     n, total = upper.shape[0], 0
     inherited: list[list[np.ndarray]] = [[] for _ in range(n)]
@@ -41,9 +41,17 @@ def filled(upper: Any) -> tuple[list[np.ndarray], np.ndarray] | None:
         if len(rows):
             height[rows[0]] = max(height[rows[0]], height[j] + 1)
             inherited[rows[0]].append(rows[1:])
-        if (total := total + len(rows)) > _MOST_ENTRIES:
+        if (total := total + len(rows)) > most:
             return None
     return columns, height
+
+
+def has_narrow_factor(i: np.ndarray, j: np.ndarray, n: int, width: int) -> bool:
+    """Whether L has at most so many entries in an average column, for entries at (i, j)."""
+    half = scipy.sparse.coo_array((np.ones((i != j).sum(), bool), (i[i != j], j[i != j])), (n, n))
+    order = fill_reducing_order(graph := (half + half.T).tocsr())
+    upper = scipy.sparse.triu(graph[order][:, order], 1, "csr").sorted_indices()
+    return filled(upper, width * n) is not None
 
 
 def _time(cut: int, height: np.ndarray, row: np.ndarray, column: np.ndarray) -> float:

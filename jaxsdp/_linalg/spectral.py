@@ -69,6 +69,6 @@ def positive_part_by_products(Z: Array) -> Array:
         sign = stretch / 2 * (3 * sign - stretch**2 * (sign @ sign @ sign))
         return (sign + sign.mT) / 2, None
 
-    stretches = _stretches(float(jnp.finfo(Z.dtype).eps)).astype(Z.dtype)
+    stretches = jnp.asarray(_stretches(float(jnp.finfo(Z.dtype).eps)), Z.dtype)
     twice = stack + stack @ lax.scan(step, stack / jnp.where(size > 0, size, 1), stretches)[0]
     return lapack.batch_last((twice + twice.mT) / 4, Z.shape[2:])

@@ -71,7 +71,7 @@ class Alternation(NamedTuple):
     factored_for: Array  # that sigma
     may_descend: Array  # Newton's method applies
     is_projection: Array  # and needs no anchor
-    count: Array  # of the iterations
+    iterations: Array
 
 
 def _usual_sigma(sdp: Sdp) -> Array:
@@ -146,7 +146,7 @@ class _Projected:
         return sigma * sigma_change(primal * sigma, dual * _usual_sigma(self.sdp))
 
     def reviewed(self, now: Progression, lanes: Array, hands_over: bool) -> Progression:
-        count, state, limit = self.state.count, self.state, self.job.max_iter
+        count, state, limit = self.state.iterations, self.state, self.job.max_iter
         price = now.pace.work_per_digit(count, now.score)
         remaining = price * jnp.log(now.score / self.goal.tol)
         is_hopeless = hands_over & (count > limit / _TRIAL_SHARE) & (remaining > 2 * limit)
@@ -160,7 +160,10 @@ class _Projected:
             pace=now.pace.reviewed(count, now.score),
             has_ended=is_stuck | (is_hopeless & ~descends),
         )
-        new = self.turned(new, descends, Turn.begun(count, now.score, price), sigma)
+        turn = Turn.begun(count, now.score, price)
+        if hands_over:
+            turn = turn._replace(credit=jnp.minimum(turn.credit, limit * 2 / _TRIAL_SHARE))
+        new = self.turned(new, descends, turn, sigma)
         return select(lanes, new, now)
 
     def turned(self, now: Progression, lanes: Array, turn: Turn, sigma: Array) -> Progression:
@@ -214,7 +217,7 @@ class DouglasRachford(Engine):
         self, job: Job, state: Alternation, goal: Goal, goes_on: Array, large: Array
     ) -> Alternation:
         """It goes on for at most as long again, since the point that it has will nearly do."""
-        old, count = state.now, state.count
+        old, count = state.now, state.iterations
         at = _position(
             old.best, state.metric, jnp.where(old.turn.lanes, old.paused.sigma, old.position.sigma)
         )
@@ -225,7 +228,7 @@ class DouglasRachford(Engine):
         return Shown(state.now.best, state.now.score, state.now.ratios)
 
     def iterate(self, job: Job, run: Run, goal: Goal, budget: Budget) -> Run:
-        state, sdp, active = run.state._replace(count=run.iterations), job.sdp, run.active
+        state, sdp, active = run.state._replace(iterations=run.iterations), job.sdp, run.active
         old, count, at = state.now, run.iterations, state.now.position
         schur = rarely(
             (active & (at.sigma != state.factored_for)).any(),

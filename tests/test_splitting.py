@@ -1,0 +1,165 @@
+import itertools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_proves, assert_solves, internals
+
+import jaxsdp
+from benchmarks import large_problems
+from benchmarks.problems import Shape, planted, symmetric
+from jaxsdp import Problem, Splitting, Status
+from jaxsdp._api import choice
+from jaxsdp._api.run import solved
+from jaxsdp._linalg import spectral
+from jaxsdp._linalg.anderson import Anderson
+from jaxsdp._runtime import limits
+from jaxsdp.cvxpy import CvxpyLayer, _layer
+
+EVERY = Shape((4, 2j, -3), 11, 3, 2, sparse=True, cones=((3,),), exponential=1, alpha=(0.3,))
+
+
+def positive_part(Z):
+    values, vectors = np.linalg.eigh(Z)
+    return (vectors * values.clip(0)) @ vectors.T
+
+
+def engine_of(planned):
+    return type(planned.function.task.engines[0]).__name__
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_cone_has_its_solution_its_certificates_and_a_warm_start(seed):
+    known = planted(seed, EVERY)
+    cold = jaxsdp.solve(problem := known.problem(), "splitting")
+    assert_solves(problem, cold, known.value)
+    assert jaxsdp.solve(problem, "splitting", initial=cold).iterations <= cold.iterations // 5
+    for outcome, status in ("infeasible", "PRIMAL"), ("unbounded", "DUAL"):
+        problem = planted(seed, EVERY, outcome).problem()
+        assert_proves(problem, jaxsdp.solve(problem, Splitting()), Status[f"{status}_INFEASIBLE"])
+
+
+def test_a_limit_ends_at_the_best_point():
+    problem = planted(0, EVERY).problem()
+    early, late = (jaxsdp.solve(problem, "splitting", max_iter=count) for count in (7, 40))
+    assert (early.status, early.iterations) == (Status.ITERATION_LIMIT, 7)
+    assert abs(late.errors).max() < abs(early.errors).max()
+
+
+def test_newton_steps_finish_where_projections_crawl(rng):
+    """The bound is tight here. Projections alone take over 1,000 iterations."""
+    W = rng.standard_normal((13, 13))
+    signs = np.array(list(itertools.product([-1, 1], repeat=13)))
+    solution = jaxsdp.solve(problem := large_problems.signs_quadratic(W), "splitting")
+    assert_solves(problem, solution, np.trace(W) - ((signs @ W) * signs).sum(1).min())
+    assert solution.iterations < 300
+
+
+def test_two_derivatives_of_a_projection_under_jit_and_vmap(rng):
+    """With a trace of one, X has the eigenvalues of M less a common excess, cut off at zero."""
+    n, rows = 5, np.eye(5)[None]
+    M, W = symmetric(rng.standard_normal((2, 3, n, n)))
+
+    def nearest(M):
+        return jaxsdp.solve(Problem(-M, rows, np.ones(1), quadratic=1.0), "splitting").X
+
+    def exact(M):
+        values, vectors = jnp.linalg.eigh(M)
+        excess = ((jnp.cumsum(values[::-1]) - 1) / jnp.arange(1.0, n + 1)).max()
+        return (vectors * jnp.maximum(values - excess, 0)[None]) @ vectors.T
+
+    def derivatives(f):
+        first = jax.grad(lambda M: (f(M) ** 3).sum())
+        return jax.jit(jax.vmap(lambda M, W: jax.jvp(first, (M,), (W,))))(M, W)
+
+    np.testing.assert_allclose(derivatives(nearest), derivatives(exact), atol=1e-7)
+
+
+def test_a_nearest_correlation_matrix_goes_straight_to_newton_steps(rng):
+    M, diagonal = symmetric(rng.uniform(-1, 1, (20, 20))), np.arange(20)
+    rows = large_problems.entry_rows(20, diagonal, diagonal)
+    s = jaxsdp.solve(Problem(-M, rows, np.ones(20), quadratic=1.0), "splitting")
+    assert s.status == Status.OPTIMAL and s.iterations < 15
+    np.testing.assert_allclose(s.X, positive_part(M + np.diag(s.y)), atol=1e-7)
+    np.testing.assert_allclose(np.diag(s.X), 1, atol=1e-7)
+
+
+def test_a_layer_hands_over_and_both_engines_give_one_gradient(rng, monkeypatch):
+    X, W = cp.Variable((8, 8), PSD=True), cp.Parameter((8, 8))
+    model = cp.Problem(cp.Maximize(cp.sum(cp.multiply(W, X))), [cp.diag(X) == 1, X >= 0])
+    similarity, weights = symmetric(rng.standard_normal((2, 8, 8)))
+    monkeypatch.setattr(choice, "_MARGIN", 0.0)
+
+    def gradient(seconds):
+        monkeypatch.setattr(_layer, "trial_against", lambda _: choice.SplittingTrial(seconds))
+        layer = CvxpyLayer(model, [W], [X])
+
+        def loss(similarity):
+            (found,), info = layer.with_info(similarity)
+            return (found * weights).sum(), info
+
+        return jax.grad(loss, has_aux=True)(similarity)
+
+    (first, by_splitting), (second, by_interior_points) = map(gradient, (10.0, 1e-9))
+    assert by_splitting.iterations > 40 > by_interior_points.iterations
+    assert by_splitting.differentiable and abs(first).max() > 0.1
+    np.testing.assert_allclose(first, second, atol=1e-7)
+
+
+def test_auto_takes_splitting_for_many_rows_and_under_jit_only_if_it_must(rng, monkeypatch):
+    problem, staged = large_problems.random_theta(rng, 100, 3000), []
+    planned = choice.plan(problem, "auto", presolve=False)
+    assert [engine_of(planned), engine_of(planned.fallback())] == [
+        "DouglasRachford",
+        "InteriorPoint",
+    ]
+    assert (
+        engine_of(choice.plan(large_problems.random_theta(rng, 30, 100), "auto")) == "InteriorPoint"
+    )
+    assert engine_of(choice.plan(problem, "auto", presolve=False, max_iter=50)) == "InteriorPoint"
+    for memory in (10**10, 10**8):
+        monkeypatch.setattr(limits, "_group_bytes", lambda memory=memory: memory)
+        jax.eval_shape(
+            lambda: staged.append(engine_of(choice.plan(problem, "auto", presolve=False)))
+        )
+    assert staged == ["InteriorPoint", "DouglasRachford"]
+
+
+def test_a_trial_that_will_not_finish_ends_early():
+    problem = planted(0, EVERY, "infeasible").problem()
+    planned = choice.plan(problem, choice.SplittingTrial(1e9))
+    limited = planned.allowed(400.5 * planned.function.workload.iteration_time)
+    assert 50 < solved(limited)[0].iterations < 300
+
+
+@pytest.mark.parametrize("shift", [-4, 0.3, 4, 100])
+def test_kernels_for_the_positive_part(shift, rng):
+    Z, dZ = symmetric(rng.standard_normal((2, 70, 70)))
+    Z += shift * np.eye(70)
+
+    @jax.jit
+    def found(Z):
+        side = spectral.SmallerSide(Z)
+        by_products = spectral.positive_part_by_products(Z[..., None])[..., 0]
+        return side.positive_part(), by_products, side.derivative(dZ)
+
+    with internals():
+        *parts, derivative = found(Z)
+    np.testing.assert_allclose(parts, [positive_part(Z)] * 2, atol=1e-11)
+    difference = (positive_part(Z + 1e-6 * dZ) - positive_part(Z - 1e-6 * dZ)) / 2e-6
+    np.testing.assert_allclose(derivative, difference, atol=1e-6)
+
+
+def test_acceleration_solves_a_linear_fixed_point_in_about_its_dimension(rng):
+    rates, target = np.linspace(0.01, 1, 6)[:, None], rng.standard_normal((6, 2))
+
+    def step(_, state):
+        return state[0].mixed(state[1], rates * (target - state[1]))[:2]
+
+    with internals():
+        z = jax.lax.fori_loop(0, 12, step, (Anderson.empty(jnp.zeros((6, 2))), jnp.zeros((6, 2))))[
+            1
+        ]
+    np.testing.assert_allclose(z, target, atol=1e-6)
