@@ -8,6 +8,7 @@ has the entry v at (i, j). A `--sketch` is a bare solver of that form, whose `so
 `newton_after`.
 """
 
+import functools
 import inspect
 import json
 import re
@@ -98,6 +99,7 @@ def by_jaxsdp(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
     method = "auto" if is_modest else jaxsdp.LowRank(factored=True)
     s, first, warm = common.timed(lambda: jaxsdp.solve(problem, method, tol=TOL), 2)
     found = {"first": first, "warm": warm, "memory": common.peak_gigabytes()}
+    found["iterations"] = int(s.iterations)
     status, rank = jaxsdp.Status(int(s.status)).name, s.X.shape[1]
     if is_modest:
         return _factor(np.asarray(s.X)), s.y, {**found, "status": status}
@@ -124,7 +126,7 @@ def by_sketch(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
 
 
 def by_scs(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
-    """As the matrix inequality, whose multiplier is X."""
+    """As the matrix inequality, whose multiplier is X. Its tolerance falls until ours is met."""
     import scs
 
     (k, i, j, v), n = _entries(problem), problem.C.shape[0]
@@ -135,13 +137,15 @@ def by_scs(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
         (v[keep] * weights[at], (at, k[keep])), (len(weights), len(problem.b))
     )
     data = {"A": A, "b": scipy.sparse.csr_array(problem.C).toarray()[upper] * weights}
-    options = {"eps_abs": TOL, "eps_rel": TOL, "time_limit_secs": args.limit, "verbose": False}
-    found, seconds = common.once(
-        lambda: scs.solve({**data, "c": -np.asarray(problem.b)}, {"s": [n]}, **options)
-    )
-    figures, X = {"warm": seconds, "memory": common.peak_gigabytes()}, np.zeros((n, n))
-    X.T[upper] = found["y"] / weights
-    return _factor(X), found["x"], figures
+    data["c"], X = -np.asarray(problem.b), np.zeros((n, n))
+    for eps in TOL / 10.0 ** np.arange(4):  # its own errors are scaled otherwise
+        options = {"eps_abs": eps, "eps_rel": eps, "time_limit_secs": args.limit, "verbose": False}
+        found, seconds = common.once(functools.partial(scs.solve, data, {"s": [n]}, **options))
+        X.T[upper] = found["y"] / weights
+        R, y = _factor(X), found["x"]
+        if seconds >= args.limit or np.abs(checks.factored_errors(problem, R, y)).max() <= TOL:
+            break
+    return R, y, {"warm": seconds, "memory": common.peak_gigabytes()}
 
 
 def by_dsdp(problem: Problem, args: Any) -> tuple[Any, Any, dict[str, Any]]:
@@ -185,7 +189,18 @@ def main() -> None:
         return
     report, is_wrong = common.Report(args.out, "large"), False
     report.line(f"The tolerance is {TOL}. Times are seconds, and ours include the proof.")
-    columns = "order", "rows", "status", "rank", "error", "warm", "proof", "first", "memory"
+    columns = (
+        "order",
+        "rows",
+        "status",
+        "iterations",
+        "rank",
+        "error",
+        "warm",
+        "proof",
+        "first",
+        "memory",
+    )
     report.table("problem", "solver", *columns[:-2], "first call", "GB")
     for name in args.names or PROBLEMS:
         ours = common.in_worker(__spec__.name, [name, "jaxsdp"])
