@@ -29,6 +29,11 @@ def taken(U: Array, index: Any) -> Array:
     return by_rows(U if index is None else whole(U).at[index].get(mode="promise_in_bounds"))
 
 
+def _stored(x: Array) -> Array:
+    """Before a gather, which would otherwise compute each number anew, and out of their order."""
+    return unfused(lambda: x)
+
+
 def index_table(index: np.ndarray, count: int) -> np.ndarray | None:
     """For `taken`, from an array of `count` rows."""
     return None if np.array_equal(index.ravel(), np.arange(count)) else index.astype(np.int32)
@@ -83,7 +88,7 @@ class Slots:
 
     def filled(self, numbers: Array) -> Slots:
         """A planned matrix, with those numbers."""
-        values = jnp.where(self.values < 0, 0, taken(numbers, jnp.maximum(self.values, 0)))
+        values = jnp.where(self.values < 0, 0, taken(_stored(numbers), jnp.maximum(self.values, 0)))
         return Slots(
             self.columns, values, self.sums and self.sums.filled(jnp.ones_like(numbers[:1]))
         )
@@ -102,6 +107,7 @@ class Slots:
         return functools.reduce(operator.add, map(term, range(self.values.shape[1])))
 
     def __matmul__(self, U: Array) -> Array:
+        U = _stored(U) if U.ndim == 1 and self.columns is not None else U
         if self.values.shape[1] == 1:
             return self._by_pieces(U)
         pieces = unfused(self._by_pieces, U)  # or XLA stores each gather, for several consumers
