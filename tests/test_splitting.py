@@ -86,6 +86,16 @@ def test_a_nearest_correlation_matrix_goes_straight_to_newton_steps(rng):
     np.testing.assert_allclose(np.diag(s.X), 1, atol=1e-7)
 
 
+def test_a_weighted_distance_and_the_central_path_in_single_precision(rng):
+    """The conditions are the dual equation, the trace, and X S = mu I."""
+    M, weights = symmetric(rng.uniform(1, 3, (2, 4, 4)))
+    problem = Problem(-M, np.eye(4)[None], np.ones(1), quadratic=weights)
+    s = jax.device_get(jaxsdp.solve(problem, "splitting", mu=0.1, precision="float32"))
+    assert s.status == Status.OPTIMAL and np.trace(s.X) == pytest.approx(1, abs=1e-3)
+    np.testing.assert_allclose(s.S, weights * s.X - M - s.y * np.eye(4), atol=1e-3)
+    np.testing.assert_allclose(s.X @ s.S, 0.1 * np.eye(4), atol=1e-3)
+
+
 def test_a_layer_hands_over_and_both_engines_give_one_gradient(rng, monkeypatch):
     X, W = cp.Variable((8, 8), PSD=True), cp.Parameter((8, 8))
     model = cp.Problem(cp.Maximize(cp.sum(cp.multiply(W, X))), [cp.diag(X) == 1, X >= 0])
