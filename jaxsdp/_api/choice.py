@@ -112,7 +112,12 @@ class _Choice:
         self.interior = functools.cache(
             functools.partial(staged_plan, problem, "mehrotra", presolve, **options)
         )
-        self.order, self.may_hand_over = largest_order(problem), not is_one_program()
+        self.order = largest_order(problem)
+
+    @functools.cached_property
+    def may_hand_over(self) -> bool:
+        """Asked last, since the first answer compiles a small program."""
+        return not is_one_program()
 
     @functools.cached_property
     def low_rank(self) -> FactoredPlan | None:
@@ -127,7 +132,7 @@ class _Choice:
             with contextlib.suppress(TooLargeError):
                 return staged_plan(self.problem, Splitting(), False, **self.options)
             raise error from None
-        if self.may_hand_over and (trial := trial_against(planned.function)):
+        if (trial := trial_against(planned.function)) and self.may_hand_over:
             with contextlib.suppress(TooLargeError):
                 first = trial.plan(self.problem, **self.options)
                 if trial.is_promising(first.function):
