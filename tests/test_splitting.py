@@ -49,12 +49,12 @@ def test_a_limit_ends_at_the_best_point():
 
 
 def test_newton_steps_finish_where_projections_crawl(rng):
-    """The bound is tight here. Projections alone take over 1,000 iterations."""
-    W = rng.standard_normal((13, 13))
-    signs = np.array(list(itertools.product([-1, 1], repeat=13)))
+    """The bound is tight here. Projections alone take about 500 iterations."""
+    W = rng.standard_normal((17, 17))
+    signs = np.array(list(itertools.product([-1, 1], repeat=17)))
     solution = jaxsdp.solve(problem := large_problems.signs_quadratic(W), "splitting")
     assert_solves(problem, solution, np.trace(W) - ((signs @ W) * signs).sum(1).min())
-    assert solution.iterations < 300
+    assert solution.iterations < 250
 
 
 def test_two_derivatives_of_a_projection_under_jit_and_vmap(rng):
