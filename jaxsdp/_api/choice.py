@@ -86,14 +86,13 @@ def is_about_interior_points(options: dict[str, Any]) -> bool:
 
 def trial_against(interior: Any) -> SplittingTrial | None:
     """For a function of interior points, the trial that splitting deserves first, if any."""
-    task = getattr(interior, "posed", interior.task)
+    task = interior.task
     if not isinstance(task, Task) or not task.structure.forms_schur:
         return None
     seconds = task.workload.solve_time
-    is_worth_it = seconds > max(
-        _BRIEF, _MARGIN * budget.least_splitting_time(interior.task.structure)
-    )
-    return SplittingTrial(seconds) if is_worth_it else None
+    if seconds <= _BRIEF or seconds <= _MARGIN * budget.least_splitting_time(task.structure):
+        return None
+    return SplittingTrial(seconds)
 
 
 @functools.lru_cache(maxsize=16)

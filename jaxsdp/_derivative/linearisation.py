@@ -74,11 +74,13 @@ class Linearisation(NamedTuple):
         self, sdp: Sdp, given: Array, accuracy: Array | float, room: SearchDirection
     ) -> tuple[Solved, SearchDirection]:
         """For a `packed` right side, to a relative residual of `accuracy`."""
-        like, solver, most = Triple(sdp.C, sdp.b, sdp.c), _BySchur(sdp, self), MAX_PASSES
-        if not sdp.layout.structure.forms_schur:  # each digit and each pass is then dear
-            solver, most = ByProducts(sdp, *self), _PASSES_BY_PRODUCTS  # type: ignore[assignment]
+        solver: _BySchur | ByProducts
+        if sdp.layout.structure.forms_schur:
+            solver, most = _BySchur(sdp, self), MAX_PASSES
+        else:  # each digit and each pass is dear
+            solver, most = ByProducts(sdp, *self), _PASSES_BY_PRODUCTS
             accuracy = jnp.maximum(accuracy, usual_accuracy(given))
-        limit = accuracy * norm(given)
+        like, limit = Triple(sdp.C, sdp.b, sdp.c), accuracy * norm(given)
 
         def precondition(flat: Array) -> tuple[Array, Array]:
             F, f, g = unpack(flat, like)

@@ -29,8 +29,12 @@ def dense_time(n: Any) -> Any:
     return _PRODUCT_TIME * n**3 / 4 + 8.0 * n**2
 
 
-def filled(upper: Any, most: int = _MOST_ENTRIES) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """The rows in each column of L, and the columns' heights in the tree; None if too many."""
+def filled(
+    graph: Any, order: np.ndarray, most: int = _MOST_ENTRIES
+) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """In that order, the rows in each column of L and its height in the tree; None if too many."""
+    upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
+    upper.sort_indices()
     n, total = upper.shape[0], 0
     inherited: list[list[np.ndarray]] = [[] for _ in range(n)]
     columns, height = [], np.zeros(n, int)
@@ -49,9 +53,8 @@ def filled(upper: Any, most: int = _MOST_ENTRIES) -> tuple[list[np.ndarray], np.
 def has_narrow_factor(i: np.ndarray, j: np.ndarray, n: int, width: int) -> bool:
     """Whether L has at most so many entries in an average column, for entries at (i, j)."""
     half = scipy.sparse.coo_array((np.ones((i != j).sum(), bool), (i[i != j], j[i != j])), (n, n))
-    order = fill_reducing_order(graph := (half + half.T).tocsr())
-    upper = scipy.sparse.triu(graph[order][:, order], 1, "csr").sorted_indices()
-    return filled(upper, width * n) is not None
+    graph = (half + half.T).tocsr()
+    return filled(graph, fill_reducing_order(graph), width * n) is not None
 
 
 def _time(cut: int, height: np.ndarray, row: np.ndarray, column: np.ndarray) -> float:
@@ -141,9 +144,7 @@ def planned(pattern: Any, signs: np.ndarray) -> Elimination | None:
     """For a symmetric SciPy matrix. None if its factor has too many entries to plan."""
     graph = scipy.sparse.csr_array(scipy.sparse.triu(pattern, 1) + scipy.sparse.tril(pattern, -1))
     order = fill_reducing_order(graph)
-    upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
-    upper.sort_indices()
-    if (found := filled(upper)) is None:
+    if (found := filled(graph, order)) is None:
         return None
     columns, height = found[0], found[1][np.argsort(order)]
     row, column = order[np.concatenate(columns)], np.repeat(order, list(map(len, columns)))

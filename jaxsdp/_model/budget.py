@@ -58,9 +58,9 @@ def least_splitting_time(structure: Structure) -> float:
 
 def _iteration_time(structure: Structure) -> float:
     """Roughly, in seconds."""
-    matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
     if not structure.forms_schur:
         return _projection_time(structure) + 1e-9 * _newton_numbers(structure) / 2
+    matrices = [group.shape for group in groups(structure) if group.cone == "semidefinite"]
     products = sum(n**3 * pieces for n, _, pieces in matrices)
     return 1e-9 * float(newton_plan(structure).time + products / 3 + _working_numbers(structure))
 

@@ -42,9 +42,7 @@ def _minimum_degree_order(graph: Any) -> np.ndarray:
 
 def _maximal(graph: Any) -> list[TreeClique] | None:
     order = _minimum_degree_order(graph)
-    upper = scipy.sparse.triu(graph[order][:, order], 1, "csr")
-    upper.sort_indices()
-    if (found := filled(upper)) is None:
+    if (found := filled(graph, order)) is None:
         return None
     cliques: list[TreeClique] = []
     home, latest = np.zeros(len(order), int), dict[bytes, int]()
