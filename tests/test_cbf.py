@@ -136,7 +136,13 @@ def test_errors_name_the_line(tmp_path, old, new, message):
 
 def test_a_barely_infeasible_program_of_cblib(cblib):
     problem = read_cbf(cblib / "isil01.cbf.gz")
-    assert_proves(problem, solve(problem), Status.PRIMAL_INFEASIBLE)
+    assert_proves(problem, solution := solve(problem), Status.PRIMAL_INFEASIBLE)
+    assert solution.iterations <= 45  # it takes 66 if a short step is not followed by centring
+
+
+def test_a_step_that_rounding_has_spoilt_is_made_again(cblib):
+    solution = solve(read_cbf(cblib / "HMCR-n20-m400.cbf.gz"), presolve=False)
+    assert solution.status == Status.OPTIMAL
 
 
 def test_a_geometric_program_of_cblib(cblib):

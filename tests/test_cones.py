@@ -9,6 +9,7 @@ from helpers import internals
 
 from benchmarks.problems import Shape, planted
 from jaxsdp._api.choice import plan
+from jaxsdp._cones.base import DualStep
 from jaxsdp._cones.scalings import Framed
 from jaxsdp._linalg.blocks import Blocks
 from jaxsdp._linalg.parts import summed
@@ -100,8 +101,8 @@ def laws(cone, A, X, S, Z, W, y):
     for H in (own.scaling, J, damped.scaling):
         yield from operator_laws(H, A, y)
     # Whatever the direction, the second-order term accounts for <dX, dS> in the gap.
-    for terms, H, dy in ((own, own.scaling, y), (own, own.scaling, None), (damped, plain, y)):
-        dS = W - A.adjoint(y)
+    dual, dS = DualStep(y, -0.3), W * 0.7 - A.adjoint(y) - S * 0.3
+    for terms, H, dy in ((own, own.scaling, dual), (own, own.scaling, None), (damped, plain, dual)):
         yield "terms", (terms.inverse, H.apply(S), terms.of_residual), (own.inverse, X, H.apply(W))
         term, _ = terms.second_order(-X - H.apply(dS), dy, dS, None)
         yield "second order", term.inner(S), (-X - H.apply(dS)).inner(dS)

@@ -138,12 +138,16 @@ def test_bisection_without_an_interior(rng):
 
 
 def test_an_outgrown_start_is_given_up_early():
-    # X_00 = 1e-4 and X_01 = 1 force X_11 to 1e4.
+    # X_00 = 1e-3 and X_01 = 1 force X_11 to 1e3.
     A = np.array([[[1.0, 0], [0, 0]], [[0, 0.5], [0.5, 0]]])
-    problem = Problem(np.eye(2), A, np.array([1e-4, 1]))
+    problem = Problem(np.eye(2), A, np.array([1e-3, 1]))
     solution = solve(problem, history=True)
-    assert_solves(problem, solution, 1e4 + 1e-4)
+    assert_solves(problem, solution, 1e3 + 1e-3)
     assert solution.history.gap[:6].max() > 1e5 * solution.history.gap[0]
+    for size in 1e4, 1e6, 1e7:  # these start again on the scale of the least data, and then jam
+        problem = Problem(np.eye(2), A, np.array([1 / size, 1]))
+        assert_solves(problem, solution := solve(problem, history=True), size + 1 / size)
+        assert solution.iterations <= 20
     assert solve(problem, tol=1e-2, history=True).status == Status.OPTIMAL
 
 
@@ -178,6 +182,11 @@ def test_sdplib(sdplib, name, published):
     solution = solve(problem)
     assert largest_error(problem, solution) <= (1e-8 if solution.status == Status.OPTIMAL else 1e-6)
     assert -solution.value == pytest.approx(published, rel=1e-5)
+
+
+def test_residuals_that_are_spared_keep_a_problem_without_an_interior_accurate(sdplib):
+    problem = sdplib("hinf13")
+    assert largest_error(problem, solve(problem, presolve=False)) <= 4e-5
 
 
 @pytest.mark.parametrize(

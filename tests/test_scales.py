@@ -137,7 +137,7 @@ def test_zero_values_and_rounding_noise_stay_optimal():
 
 def test_the_table_and_the_phases_mark_a_restart(capfd):
     A = np.stack([E(2, 0, 0), E(2, 0, 1)])
-    s = solve(Problem(np.eye(2), A, np.array([1e-4, 2])), verbose=True, history=True)
+    s = solve(Problem(np.eye(2), A, np.array([1e-3, 2])), verbose=True, history=True)
     phases, used = np.asarray(s.phases), int(s.iterations) + 1
     marked = [line for line in capfd.readouterr().out.splitlines() if line.endswith("restart")]
     assert len(marked) == 1 and 0 < (k := int(marked[0].split()[0])) < 6

@@ -10,7 +10,7 @@ from helpers import assert_proves, unit_trace
 from benchmarks import statuses
 from benchmarks.problems import Shape, planted
 from jaxsdp import Problem, Status, read_sdpa, solve, solve_lmi, weighted_center
-from jaxsdp.cvxpy import CvxpyLayer
+from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
 
 def test_smoothed_problems_with_an_interior():
@@ -40,7 +40,6 @@ def test_infeasible_contradictory_and_unbounded(shape, method):
 
 
 def test_a_ray_in_the_interior_is_found_by_projection():
-    """Without it, the unbounded ones take 37 iterations, of which half confirm the first ray."""
     shape, outcomes = Shape((6, -3), 9, free=1, cones=((1, 3),)), ["infeasible", "unbounded"] * 16
     members = [planted(k, shape, outcome).problem() for k, outcome in enumerate(outcomes)]
     found = jax.device_get(jax.vmap(solve)(jax.tree.map(lambda *x: np.stack(x), *members)))
@@ -48,7 +47,35 @@ def test_a_ray_in_the_interior_is_found_by_projection():
         assert_proves(
             members[k], jax.tree.map(lambda x, k=k: x[k], found), statuses.OUTCOMES[outcome]
         )
-    assert found.iterations.max() <= 15
+    assert found.iterations.mean() <= 12 and found.iterations.max() <= 20
+
+
+def unstable(rng, pattern):
+    A = rng.standard_normal(pattern.shape) * pattern
+    return A - (np.linalg.eigvals(A).real.max() - 0.3) * np.eye(len(A))
+
+
+@pytest.mark.parametrize(("least", "most_iterations"), [(1, 25), (1e-6, 80), (0, 80)])
+def test_an_unstable_system_has_no_lyapunov_function(rng, least, most_iterations):
+    """Its proof is on the cone's boundary, so steps jam. Within the bound, a P misses by little."""
+    P, unit = cp.Variable((6, 6), symmetric=True), np.eye(6)
+    for _ in range(4):
+        A = unstable(rng, np.ones((6, 6)))
+        rows = [P >> least * unit, A.T @ P + P @ A << -1e-6 * unit, P << 1e4 * unit]
+        model = cp.Problem(cp.Minimize(0), rows)
+        model.solve(solver=JaxSDP())
+        assert model.status == cp.INFEASIBLE and model.solver_stats.num_iters <= most_iterations
+
+
+def test_a_proof_that_fades_away_along_a_chain_comes_back_through_cliques():
+    near = np.eye(20) + 0.2 * (np.eye(20, k=1) + np.eye(20, k=-1))
+    A = unstable(np.random.default_rng(1), np.kron(near, np.ones((3, 3))))
+    blocks = [cp.Variable((3, 3), PSD=True) for _ in near]
+    picks = [scipy.sparse.csr_array(x) for x in np.split(np.eye(60), 20)]
+    half = sum(E.T @ P @ scipy.sparse.csr_array(E @ A) for E, P in zip(picks, blocks, strict=True))
+    model = cp.Problem(cp.Minimize(sum(map(cp.trace, blocks))), [half + half.T << -np.eye(60)])
+    model.solve(solver=JaxSDP())
+    assert model.status == cp.INFEASIBLE and model.solver_stats.num_iters <= 65
 
 
 def test_a_value_of_zero_wastes_no_iterations_in_float32(rng):

@@ -11,7 +11,6 @@ where S = -mu grad F(X), which for matrices is X S = mu I. `mu` is one number a 
 from __future__ import annotations
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -70,6 +69,13 @@ class Deferred(NamedTuple):
         return Deferred(self.image * share, lambda y: self.with_lift(y / share) * share)
 
 
+class DualStep(NamedTuple):
+    """dS, as (1 + growth) times the dual residual, minus A*(dy), plus growth times S."""
+
+    dy: Array
+    growth: Any = 0.0  # of tau
+
+
 class Linearised(Protocol[T]):
     """The complementarity equation at an iterate, as a predictor and its corrector need it."""
 
@@ -78,11 +84,11 @@ class Linearised(Protocol[T]):
     of_residual: T  # H of the dual residual
 
     def second_order(
-        self, dX: T, dy: Array | None, dS: T, centre: Any
+        self, dX: T, dual: DualStep | None, dS: T, centre: Any
     ) -> tuple[T, Deferred | None]:
         """For a predictor to mu = `centre`: the term that it left out, minus a deferred term.
 
-        Given dy, it may take dS to be the dual residual minus A*(dy).
+        It may form dS anew from `dual`, if that is given.
         """
 
 
@@ -192,10 +198,6 @@ class Cone(abc.ABC, Generic[T]):
     @abc.abstractmethod
     def curved(self, factors: Any, residual: T, q: T) -> Linearised[T]:
         """Like `linearised`, but its `scaling` is inv(inv(H) + q), for one q a piece."""
-
-    def least_product(self, X: T, S: T) -> Array | float:
-        """Per lane, about the least eigenvalue of X S, for cones that must keep it from falling."""
-        return math.inf
 
     @abc.abstractmethod
     def inward(self, X: T, S: T, mu: Array) -> T:

@@ -50,7 +50,7 @@ class _Ratio:
         self.scaling = Framed(Stretch(jnp.ones((), X.dtype)), X * self.inverse)
         self.of_residual = self.scaling.apply(residual)
 
-    def second_order(self, dX: Array, dy: Any, dS: Array, centre: Any) -> tuple[Array, None]:
+    def second_order(self, dX: Array, dual: Any, dS: Array, centre: Any) -> tuple[Array, None]:
         return dX * dS * self.inverse, None
 
     # The finish is that of matrices of order one.

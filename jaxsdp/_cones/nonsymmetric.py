@@ -19,7 +19,7 @@ from jaxsdp._cones.base import Cone, PathDerivative, Split
 from jaxsdp._cones.projection import on_rays
 from jaxsdp._cones.secant import Axes, Secant
 from jaxsdp._linalg import lanes
-from jaxsdp._linalg.entrywise import stacked, sum_of_products
+from jaxsdp._linalg.entrywise import stacked
 from jaxsdp._linalg.triples import dot, inverse_root, times, triple
 
 _FARTHEST = 1.1
@@ -120,10 +120,6 @@ class NonsymmetricCone(Cone[Array]):
 
     def _own_shadow(self, X: Array) -> Array:
         return -triple(*jax.grad(lambda X: self.barrier(*X).sum())(tuple(X)))
-
-    def least_product(self, X: Array, S: Array) -> Array:
-        """Of the pieces' harmonic means."""
-        return 3 / sum_of_products(zip(self._own_shadow(X), self.shadow(S), strict=True)).max(0)
 
     def inward(self, X: Array, S: Array, mu: Array) -> Array:
         return self.identity(X) * mu / (self.diagonal(X) + self.diagonal(S) + jnp.sqrt(mu))

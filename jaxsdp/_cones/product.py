@@ -13,6 +13,7 @@ from jaxsdp._cones.base import (
     Closing,
     Cone,
     Deferred,
+    DualStep,
     Frame,
     Nearest,
     PathDerivative,
@@ -85,10 +86,10 @@ class _Linearised:
         self.of_residual = Blocks(part.of_residual for part in self._parts)
 
     def second_order(
-        self, dX: Blocks, dy: Array | None, dS: Blocks, centre: Blocks | None
+        self, dX: Blocks, dual: DualStep | None, dS: Blocks, centre: Blocks | None
     ) -> tuple[Blocks, Deferred | None]:
         parts = self._parts
-        found = _each(parts, "second_order", dX, [dy] * len(parts), dS, _or_nones(centre, parts))
+        found = _each(parts, "second_order", dX, [dual] * len(parts), dS, _or_nones(centre, parts))
         formed, deferred = zip(*found, strict=True)
         if not any(deferred):
             return Blocks(formed), None
@@ -157,9 +158,6 @@ class Product(Cone[Blocks]):
 
     def curved(self, factors: Any, residual: Blocks, q: Blocks) -> Any:
         return _Linearised(_each(self.cones, "curved", factors, residual, q), self._same(None))
-
-    def least_product(self, X: Blocks, S: Blocks) -> Array:
-        return functools.reduce(jnp.minimum, _each(self.cones, "least_product", X, S))
 
     def inward(self, X: Blocks, S: Blocks, mu: Array) -> Blocks:
         return _each(self.cones, "inward", X, S, self._same(mu))

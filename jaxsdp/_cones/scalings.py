@@ -40,7 +40,7 @@ class NesterovTodd:
         if curvature is not None:
             self.scaling = Framed(*cone.damped(self._frame, curvature))
 
-    def second_order(self, dX: Any, dy: Any, dS: Any, centre: Any) -> tuple[Any, None]:
+    def second_order(self, dX: Any, dual: Any, dS: Any, centre: Any) -> tuple[Any, None]:
         cone, frame, v = self._cone, self._frame, self._v
         dS = frame.into(dS)
         dX = frame.diagonal(-v if centre is None else centre / v - v) - dS

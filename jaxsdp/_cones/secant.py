@@ -88,7 +88,7 @@ class Secant:
             damped = jnp.stack([times(R, column) for column in inverse_root(rows)])
             self.scaling = Framed(Axes(damped), None)
 
-    def second_order(self, dX: Array, dy: Any, dS: Array, centre: Any) -> tuple[Array, None]:
+    def second_order(self, dX: Array, dual: Any, dS: Array, centre: Any) -> tuple[Array, None]:
         """H of -F'''[dX, inv(F'') dS] / 2, or zero for a piece where that is not finite."""
         gradient = jax.grad(lambda X: self._cone.barrier(*X).sum())
         along = Framed(Axes(self._root), None).apply(dS)

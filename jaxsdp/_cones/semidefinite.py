@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._cones.base import Closing, Deferred, Nearest
+from jaxsdp._cones.base import Closing, Deferred, DualStep, Nearest
 from jaxsdp._cones.symmetric import SymmetricCone
 from jaxsdp._linalg import dense, lanes, spectral
 from jaxsdp._linalg.boundary import step_to_boundary
@@ -100,19 +100,21 @@ class _Hkm:
         return rows.schur(self._X, self.inverse)
 
     def second_order(
-        self, dX: Array, dy: Array | None, dS: Array, centre: Any
+        self, dX: Array, dual: DualStep | None, dS: Array, centre: Any
     ) -> tuple[Array, Deferred | None]:
         """sym(dX dS inv(S))."""
         rows, inverse = self._rows, self.inverse
-        if dy is None:
+        if dual is None:
             return sym(product(dX, product(dS, inverse))), None
+        dy, growth = dual
         if not rows.has_cheap_products:
-            return sym(product(dX, self._half - rows.adjoint_times(dy, inverse))), None
+            half = self._half * (1 + growth) - rows.adjoint_times(dy, inverse)
+            return sym(product(dX, half)) + dX * growth, None
         formed = lax.cond(
             self._needed, lambda: sym(product(dX, self._half)), lambda: jnp.zeros_like(dX)
         )
         Z = rows.adjoint_times(dy, dX)
-        return formed, Deferred(
+        return formed * (1 + growth) + dX * growth, Deferred(
             rows.apply_product(inverse, Z),
             lambda y: sym(product(inverse, Z + rows.adjoint_times(y, self._X))),
         )

@@ -48,7 +48,7 @@ class Goal(NamedTuple):
     weights: Weights
     scales: Scales  # in which a solution is expected to have size one
     may_restart: Array  # it may end early, once it outgrows its start
-    proportional: Array  # its residuals fall no faster than its gap
+    embeds: Array  # from its start, so that its residuals fall no faster than its gap
     wants_exact: Array  # beyond `tol`, a point at rounding level
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_CLEAR_MISS, _FAILURE = 1e-6, 1e-2
+_CLEAR_MISS = 1e-6
 _MAX_REPEATS = 3
 
 
@@ -19,14 +19,13 @@ class Findings(NamedTuple):
     """What an attempt has shown."""
 
     reached: Array  # its goal
-    outgrown: Array  # its start, and ended early
+    outgrown: Array  # its start
     drifted: Array  # one side grew far beyond its start
     error: Array  # of the best solution so far
     unresolved: Array  # a row or the value is not yet resolved
     unpolished: Array  # the polish did not converge
     open_ray: Array  # it ended on a ray that has yet to survive a change of scale
     is_spread: Array  # the data are of very different sizes
-    has_shrunk: Array  # and the iterate is nearer to the least of them
 
 
 class Next(enum.IntEnum):
@@ -38,23 +37,21 @@ class Next(enum.IntEnum):
     LARGE = 3  # start from a far larger one
     LEAST = 4  # start on the scale of the least data
     RESCALE = 5  # start on the scale of the iterate
-    PROPORTIONAL = 6  # start from the usual point, and keep the residuals in step with the gap
+    EMBEDDED = 6  # start from the usual point, in the self-dual embedding
 
 
 class Tried(NamedTuple):
     counts: Array  # (kinds, lanes): of the attempts of each kind of `Next`
     has_refined: Array  # one of them weighed the rows by their terms
-    cut_short: Array  # the one from the usual point ended early
 
     @classmethod
     def nothing(cls, valid: Array, warm: bool) -> Tried:
         first = jnp.full(valid.shape, Next.STOP if warm else Next.COLD, jnp.int32)
-        return cls(_counted(first), jnp.zeros_like(valid), jnp.zeros_like(valid))
+        return cls(_counted(first), jnp.zeros_like(valid))
 
     def after(self, found: Findings, chosen: Array) -> Tried:
         has_refined = self.has_refined | (found.unresolved & (chosen == Next.ONWARD))
-        cut_short = (self.cut_short | found.outgrown) & (chosen != Next.COLD)
-        return Tried(self.counts + _counted(chosen), has_refined, cut_short)
+        return Tried(self.counts + _counted(chosen), has_refined)
 
 
 def _counted(chosen: Array) -> Array:
@@ -63,24 +60,22 @@ def _counted(chosen: Array) -> Array:
 
 def next_attempt(found: Findings, tried: Tried, tol: Array, lanes: Array, restarts: bool) -> Array:
     """In each lane, the first of `Next` that has a reason. Not every engine `restarts`."""
-    _, onward, cold, large, least, rescaled, proportional = tried.counts
+    _, onward, cold, large, least, rescaled, embedded = tried.counts
     is_short = ~found.reached & (found.error > tol)
-    is_far_off = found.outgrown | (is_short & (found.error > jnp.maximum(100 * tol, _CLEAR_MISS)))
+    is_far_off = is_short & (found.outgrown | (found.error > jnp.maximum(100 * tol, _CLEAR_MISS)))
     is_rejected = (found.error > tol) & ~tried.has_refined & (rescaled == 0)
     wants_more = found.unresolved | found.unpolished | is_rejected
-    is_first_cold = (cold == 1) & (large + least + rescaled + proportional == 0)
-    may_be_small = found.is_spread & (found.has_shrunk | ~found.outgrown)
-    was_hasty = tried.cut_short & (large > 0) & (found.error > _FAILURE)
+    is_first_cold = (cold == 1) & (large + least + rescaled + embedded == 0)
     reasons = [
         (Next.STOP, ~lanes),
         (Next.RESCALE, found.open_ray & (rescaled < _MAX_REPEATS)),
-        (Next.PROPORTIONAL, is_short & found.drifted & is_first_cold),
+        (Next.EMBEDDED, is_short & found.drifted & is_first_cold),
         # The review is the stricter judge, and the polish fails until the rank is visible.
         (Next.ONWARD, found.reached & wants_more & (onward < _MAX_REPEATS)),
-        # Neither a warm start nor ending early may change the outcome.
-        (Next.COLD, is_short & ((cold == 0) | was_hasty)),
+        # A warm start may not change the outcome.
+        (Next.COLD, is_short & (cold == 0)),
         # From a start as large as a loose bound, a variable that nothing holds stays that large.
-        (Next.LEAST, is_far_off & may_be_small & (least == 0)),
+        (Next.LEAST, is_far_off & found.is_spread & (least == 0)),
         # Without an interior, the accuracy that can be reached grows with the start.
         (Next.LARGE, is_far_off & (large == 0)),
     ]

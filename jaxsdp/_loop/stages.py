@@ -175,6 +175,7 @@ class SolveStages(Stages):
     def test_ray(self, state: State, review: Review) -> Ray:
         point, ratios = review.shown.point, self._shown(state).ratios
         ray = Ray.tested(self.sdp, point, state.goal.scales, ratios, state.tests_ray)
+        ray = ray.against(self.sdp, state.record.solution, self.tol)
         return select(review.is_ray, ray, state.record.ray)
 
     def rescale(self, state: State, review: Review) -> Scales:
@@ -216,7 +217,6 @@ class SolveStages(Stages):
             unpolished=assessment.unpolished,
             open_ray=review.is_ray,
             is_spread=review.sizes.is_spread,
-            has_shrunk=review.sizes.has_shrunk,
         )
         settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
         lanes = assessment.is_amiss & ~settled
@@ -227,21 +227,19 @@ class SolveStages(Stages):
         """The leading fields of the state, with the next attempt begun where there is one."""
         chosen, tried = self._next(state, review, assessment)
         kinds = (chosen == kind for kind in Next)
-        stops, goes_on, cold, large, least, rescale, proportional = kinds
+        stops, goes_on, cold, large, least, rescale, embedded = kinds
         sdp, run, old, sizes, ray = self.sdp, state.run, state.goal, review.sizes, state.record.ray
         # If a ray is no proof, the solution is as much larger as the ray is accurate.
         boost = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1)
         refine, tighten = goes_on & assessment.unresolved, goes_on & ~assessment.unresolved
         found = sizes.scales(sdp, review.shown.point, least, boost)
-        scales = select(cold | proportional, unit_scales(sdp), old.scales)
+        scales = select(cold | embedded, unit_scales(sdp), old.scales)
         scales = select(refine | rescale | least, found, scales)
         tightened = sizes.tightened(old.weights, review.figures, self.tol)
         weights = select(refine, tightened, old.weights)
         weights = select(refine | rescale, sizes.attainable(weights, self.tol), weights)
         tol = jnp.where(tighten, _TIGHTENING * self._shown(state).error, self.tol)
-        may_restart = cold & (tried.counts[Next.LARGE] == 0)
-        proportional |= goes_on & old.proportional
-        goal = Goal(tol, weights, scales, may_restart, proportional, old.wants_exact)
+        goal = Goal(tol, weights, scales, cold, embedded | (goes_on & old.embeds), old.wants_exact)
         fresh = self.engine.restart(self.job, run.state, goal, goes_on, large)
         again = jnp.ones_like(stops)
         run = run._replace(state=fresh, active=again, restarted_at=run.iterations)

@@ -1,7 +1,7 @@
 """The default on nonsymmetric cones: Mehrotra's predictor-corrector in the self-dual embedding.
 
-From an infeasible start such cones jam. Here the residuals fall as the gap does, both sides take
-one step, and each cone stays near the central path (Dahl and Andersen, Math. Program. 194, 2022).
+From an infeasible start such cones jam. Here the residuals fall as the gap does, and both sides
+take one step (Dahl and Andersen, Math. Program. 194, 2022).
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsdp._engines.interior.method import Iterate, Method, Step
 from jaxsdp._linalg.blocks import Blocks, select
@@ -18,11 +18,9 @@ from jaxsdp._linalg.dense import norm
 from jaxsdp._model.sdp import Point, Sdp
 from jaxsdp._newton.schur import least_shift
 
-_NEIGHBOURHOOD = 1e-3  # the least product that a cone may have, over the mean
-_BACKTRACK, _MAX_BACKTRACKS = 0.8, 20
 _SHORT_STEP = 0.1  # after it, the next step centres
 _RAY_SHARE = 1e-4  # of tau in kappa
-_LEAST_STEP, _FRACTION = 0.01, 0.99
+_FRACTION = 0.99
 
 
 def _reach(it: Iterate, d: Point, careful: bool) -> Array:
@@ -31,20 +29,6 @@ def _reach(it: Iterate, d: Point, careful: bool) -> Array:
     return jnp.minimum(
         it.sdp.cone.reach(it.factors, d.X, d.S, careful).min(0), 1 / jnp.maximum(scalars, 0.5)
     )
-
-
-def _within_neighbourhood(it: Iterate, d: Point, longest: Array, mu: Array, sigma: Array) -> Array:
-    """The step that keeps every cone's products above a share of mu, as that falls."""
-    p = it.point
-
-    def shortened(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        alpha, _, tries = state
-        least = it.sdp.cone.least_product(p.X + d.X * alpha, p.S + d.S * alpha)
-        strays = ~(least >= _NEIGHBOURHOOD * mu * (1 - alpha * (1 - sigma))) & (alpha > _LEAST_STEP)
-        return jnp.where(strays, _BACKTRACK * alpha, alpha), strays.any(), tries + 1
-
-    first = longest, jnp.array(True), jnp.int32(0)
-    return lax.while_loop(lambda s: s[1] & (s[2] < _MAX_BACKTRACKS), shortened, first)[0]
 
 
 def _is_spoilt(it: Iterate, d: Point) -> Array:
@@ -98,8 +82,7 @@ class SelfDual(Method):
         G = aim + terms.inverse * (sigma * mu) - second_order * trust
         wanted = sigma * mu - product - affine.tau * affine.kappa * trust
         d = direction(G, wanted, 1 - sigma, refine=True)
-        longest = jnp.minimum(_FRACTION * _reach(it, d, careful=True), 1)
-        alpha = _within_neighbourhood(it, d, longest, mu, sigma)
+        alpha = jnp.minimum(_FRACTION * _reach(it, d, careful=True), 1)
         spoilt = _is_spoilt(it, d) & (system.schur.shift < 1e3 * least_shift(alpha))
         taken, shift = jnp.where(spoilt, 0, alpha), jnp.where(spoilt, 100, 1) * system.schur.shift
         step = Step(d, taken, taken, sigma, shift, ~spoilt & (alpha < _SHORT_STEP))

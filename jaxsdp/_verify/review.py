@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsdp._linalg.blocks import select
+from jaxsdp._linalg.dense import dot
 from jaxsdp._linalg.entrywise import worst
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Sdp
@@ -41,11 +42,12 @@ class Ray(NamedTuple):
     of_dual: Array  # it is (y, S), and shows the primal to be infeasible
     error: Array  # termwise
     came_back: Array  # after a change of scale
+    bar: Array  # a solution needs a smaller error than this to count against it
 
     @classmethod
     def blank(cls, sdp: Sdp) -> Ray:
         point, _, inf, _, no, _ = Candidate.blank(sdp)
-        return cls(point, no, inf, no)
+        return cls(point, no, inf, no, inf)
 
     @classmethod
     def tested(cls, sdp: Sdp, point: Point, scales: Scales, ratios: Array, came_back: Array) -> Ray:
@@ -53,7 +55,18 @@ class Ray(NamedTuple):
         error = rays.termwise_error(sdp, point, scales, of_dual, ratios.min(0))
         fitted = rays.with_own_slack(sdp, point)
         point, error = select(of_dual & (fitted[1] < error), fitted, (point, error))
-        return cls(point, of_dual, error, came_back)
+        return cls(point, of_dual, error, came_back, jnp.full_like(error, jnp.inf))
+
+    def against(self, sdp: Sdp, rival: Candidate, tol: Array) -> Ray:
+        """A point that misses the constraints by just what the ray gains is no case against it.
+
+        That point may look good all the same, if a loose bound lets its other terms be large.
+        """
+        r, ray = sdp.residuals(rival.point), self.point
+        cost, gain = sdp.linear_objectives(ray)
+        missed = dot(r.primal, ray.y) / gain, (r.dual.inner(ray.X) + dot(r.free, ray.u)) / cost
+        is_explained = (jnp.where(self.of_dual, *missed) > 0.5) & (rival.error > tol)
+        return self._replace(bar=jnp.where(is_explained, rival.error, jnp.inf))
 
     @property
     def holds(self) -> Array:

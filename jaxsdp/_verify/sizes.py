@@ -106,11 +106,6 @@ class Sizes(NamedTuple):
     def is_spread(self) -> Array:
         return jnp.minimum(self.least_b, self.least_c) < 1 / SPREAD
 
-    @property
-    def has_shrunk(self) -> Array:
-        """Whether an objective has fallen far below what the largest data suggest."""
-        return jnp.minimum(self.primal_terms, self.dual_terms) < SPREAD**-0.5
-
     def _sums(self, share: Array | float) -> Residuals:
         return jax.tree.map(lambda data, terms: data + share * terms, self.data, self.terms)
 

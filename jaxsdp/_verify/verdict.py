@@ -46,7 +46,8 @@ class Record(NamedTuple):
     @property
     def is_unrefuted(self) -> Array:
         """A ray that holds termwise, and no likely solution to set against it."""
-        return self.ray.holds & ~(self.solution.termwise_error <= INACCURATE_TOL)
+        is_likely = self.solution.termwise_error <= INACCURATE_TOL
+        return self.ray.holds & ~(is_likely & (self.solution.error < self.ray.bar))
 
     def status(self, valid: Array, tol: Array, exhausted: Array) -> Array:
         infeasible = valid & (self.ray.is_proven | self.is_unrefuted)
@@ -99,7 +100,9 @@ def audited_ray(user: Sdp, point: Point, status: Array) -> tuple[Array, Point]:
     ratios = rays.ratios(user, ray, figures(user, ray, user.residuals(ray)), scales, 0)
     is_claimed = jnp.stack([status == Status.PRIMAL_INFEASIBLE, status == Status.DUAL_INFEASIBLE])
     found = Ray.tested(user, point, scales, jnp.where(is_claimed, ratios, jnp.inf), is_ray(status))
-    holds = found.holds & (found.of_dual == is_claimed[0])
+    # A ray whose entries fade away holds only in norm. Its solve has tried it on another scale.
+    is_firm = jnp.where(is_claimed, ratios, jnp.inf).min(0) <= rays.limits(ratios)[0]
+    holds = (found.holds | is_firm) & (found.of_dual == is_claimed[0])
     status = _first((Status.STALLED, is_ray(status) & ~holds), otherwise=status)
     return status, select(is_ray(status), found.point, point)
 

@@ -99,7 +99,7 @@ def _advance(cone: Product, point: Point, step: Step, active: Array, lift: Array
 
 
 def _improved(
-    best: BestIterate, now: BestIterate, sound: Array, solved: Array, embeds: bool
+    best: BestIterate, now: BestIterate, sound: Array, solved: Array, embeds: Any
 ) -> tuple[BestIterate, Array]:
     """The better iterate, and whether a ray has become as good as it will get."""
     firm, exact = rays.limits(now.score)
@@ -164,7 +164,8 @@ class InteriorPoint(Engine):
 
     def show(self, job: Job, state: Attempt) -> Shown:
         is_exact = state.finish.is_exact & state.finish.has_solved if state.finish else False
-        return Shown(*state.best, state.growth.outgrown, state.growth.drifted, is_exact)
+        *_, outgrown, jammed, drifted = state.growth
+        return Shown(*state.best, outgrown | jammed, drifted & ~jammed, is_exact)
 
     def current(self, job: Job, state: Attempt) -> Point:
         return state.point
@@ -201,7 +202,7 @@ class InteriorPoint(Engine):
         step, end = lax.cond(budget.is_busy(run), planned, lambda: (blank, end))
         # A lane that has ended remembers how, whatever the others go on to do.
         memory = select(run.active, step.memory, last.memory)
-        step = step.evened(goal.proportional)._replace(memory=memory)
+        step = step._replace(memory=memory)
         if attempt.projection:
             step = attempt.projection.confirmed(iterate, now.gains, step)
         active = run.active & jnp.logical_not(self.method.has_finished(memory))
@@ -228,27 +229,28 @@ class InteriorPoint(Engine):
         on_path = ~attempt.finish.has_left if attempt.finish else jnp.ones_like(sound)
         if attempt.projection:  # a try that has failed has not moved
             on_path &= ~attempt.projection.lanes | (taken > 0).any(0)
-        counts = solved | (sound & on_path)
-        best, proven = _improved(attempt.best, latest, counts, solved, self.method.embeds)
+        counts, embeds = solved | (sound & on_path), self._embeds(attempt, goal, score)
+        best, proven = _improved(attempt.best, latest, counts, solved, embeds)
         patience = self.method.patience(sdp.cone.degree, self.centres)
-        progress, stuck = attempt.progress.judged(
-            score, errors, now.gap, ratios, goal.tol, patience
-        )
-        stuck |= goal.proportional & (progress.idle >= patience)  # it helps at once, or not at all
+        progress, stuck = attempt.progress.judged(score, now.gap, ratios, patience)
         growth = attempt.growth
         if not self.method.embeds:
             watched = goal.may_restart & sound & ~solved & ~best.is_ray
-            proportional = goal.proportional & (sdp.mu is None or sdp.mu.max(0) <= 0)
-            growth = growth.judged(taken, point, now.gap, sdp.cone, watched, proportional)
+            growth = growth.judged(taken, point, now.gap, sdp.cone, watched)
         progress, growth = select(on_path, (progress, growth), (attempt.progress, attempt.growth))
         is_decided = (best.score <= goal.tol) | (on_path & proven) | ~jnp.isfinite(score)
         gives_up, projection = (on_path & stuck) | growth.outgrown, attempt.projection
         if projection:
-            able = sound & on_path & ~is_decided & ~goal.proportional
-            projection = projection.judged(ratios, taken, able)
+            able = sound & on_path & ~is_decided & ~goal.embeds
+            projection = projection.judged(ratios, taken, growth.jammed, able)
             gives_up &= ~projection.lanes
         found = attempt._replace(progress=progress, growth=growth, best=best, projection=projection)
         return found, is_decided | gives_up
+
+    def _embeds(self, attempt: Attempt, goal: Goal, score: Array) -> Any:
+        """Near a solution a jam is over, and separate steps can remove a residual exactly."""
+        is_jammed = attempt.growth.jammed & (score > INACCURATE_TOL)
+        return self.method.embeds or goal.embeds | is_jammed
 
     def _iterate(
         self, job: Job, run: Run, goal: Goal, now: Figures, errors: Array, factors: Any
@@ -261,11 +263,10 @@ class InteriorPoint(Engine):
         # No inner loop waits for a finished lane.
         accuracy = jnp.where(run.active, accuracy, jnp.inf)
         shift = jnp.where(run.active, attempt.step.shift, 1)
-        residuals = now.residuals if self.method.embeds else attempt.growth.to_remove(now.residuals)
         iterate = Iterate(
             job.sdp,
             p,
-            residuals,
+            now.residuals,
             factors,
             now.gap,
             shift,
@@ -274,6 +275,7 @@ class InteriorPoint(Engine):
             weights,
             goal.scales,
             self.centres,
+            run.active & self._embeds(attempt, goal, worst(errors)),
         )
         return attempt.projection.posed(iterate) if attempt.projection else iterate
 

@@ -19,7 +19,7 @@ from jaxsdp._linalg.dense import dot, norm
 from jaxsdp._model.equilibrate import Scales
 from jaxsdp._model.sdp import Point, Residuals, Sdp
 from jaxsdp._newton.schur import Ridge, factor_schur
-from jaxsdp._newton.system import NewtonSystem
+from jaxsdp._newton.system import NewtonStep, NewtonSystem
 
 _BALANCED = 10.0
 
@@ -37,6 +37,7 @@ class Iterate:
     row_weights: Array  # in a norm with these weights
     scales: Scales  # in which the solution is expected to have size one
     warm: bool  # the run may have begun at a point that the user gave
+    embeds: Any = False  # the lanes in which a method should give up its infeasible start
     projects: Any = False  # the lanes whose step is only to remove the residuals
 
     def linearised(self) -> Linearised[Blocks]:
@@ -87,11 +88,25 @@ class Iterate:
             start = G - (scaled_residual or system.scaling.apply(r.dual)) * rate
             solved = system.once(None, f - sdp.A.apply(start), g, deferred)
             solved = solved._replace(dX=start + solved.dX)
-            if refine:
-                solved = system.corrected(solved, f, g, self.accuracy, self.row_weights)
         dS = dual - sdp.A.adjoint(solved.dy)
         zero = jnp.zeros_like(self.gap)
-        return Point(solved.dX, solved.dy, dS, solved.du, zero, zero)
+        found = Point(solved.dX, solved.dy, dS, solved.du, zero, zero)
+        return self.refined(system, found, rate) if refine else found
+
+    def refined(self, system: NewtonSystem, d: Point, rate: Array | float) -> Point:
+        """A `direction` that was not. With a quadratic term on the cones, each one is."""
+        if self.sdp.Q is not None:
+            return d
+        r, given = self.residuals, NewtonStep(d.X, d.y, d.u, None)
+        dX, dy, du, _ = system.corrected(
+            given, r.primal * rate, r.free * rate, self.accuracy, self.row_weights
+        )
+        return d._replace(X=dX, y=dy, S=r.dual * rate - self.sdp.A.adjoint(dy), u=du)
+
+    def pairing(self, d: Point) -> Array:
+        """Of a direction with the residuals."""
+        r = self.residuals
+        return d.X.inner(r.dual) + dot(d.u, r.free) - dot(d.y, r.primal)
 
     def embedded(self, fixed: Point, scaling_step: Point, wanted: Array, surplus: Any = 0) -> Point:
         """Let tau move, as the self-dual embedding asks.
@@ -99,11 +114,7 @@ class Iterate:
         `fixed` is a `direction`, with `wanted` for the change of tau kappa. It shrinks the gap at
         its rate, but for a `surplus`. `scaling_step` is `direction(-2 X, 1)`.
         """
-        p, r = self.point, self.residuals
-
-        def pairing(d: Point) -> Array:
-            return d.X.inner(r.dual) + dot(d.u, r.free) - dot(d.y, r.primal)
-
+        p, pairing = self.point, self.pairing
         growth = (pairing(fixed) + surplus) / (self.gap + p.tau * p.kappa - pairing(scaling_step))
         d = fixed.moved(scaling_step, growth, growth).moved(p, growth, growth)
         return d._replace(kappa=wanted / p.tau - growth * p.kappa)
@@ -143,12 +154,6 @@ class Step(NamedTuple):
     measure: Array  # the method's own measure of the iterate that the step leaves
     shift: Array
     memory: Any
-
-    def evened(self, lanes: Array) -> Step:
-        """With one length for both sides, in these lanes."""
-        shorter = jnp.minimum(self.primal, self.dual)
-        primal, dual = (jnp.where(lanes, shorter, own) for own in (self.primal, self.dual))
-        return self._replace(primal=primal, dual=dual)
 
 
 @dataclasses.dataclass(frozen=True)

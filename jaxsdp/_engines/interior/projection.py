@@ -34,10 +34,10 @@ class Projection(NamedTuple):
     def lanes(self) -> Array:
         return self.sides.any(0)
 
-    def judged(self, ratios: Array, taken: Array, able: Array) -> Projection:
+    def judged(self, ratios: Array, taken: Array, jammed: Array, able: Array) -> Projection:
         """After the primal and dual steps `taken`. The side without a feasible point is stuck."""
         least = ratios.min(0)
-        is_stuck = (taken > 0) & (taken < _SHORT_STEP)
+        is_stuck = (taken > 0) & ((taken < _SHORT_STEP) | jammed)
         sides = able & is_stuck & (ratios == least) & (least < self.limit) & (least > _LAST_RATIO)
         return Projection(jnp.where(sides.any(0), _NEXT_TRY * least, self.limit), sides)
 
@@ -50,7 +50,8 @@ class Projection(NamedTuple):
             r.free * ~of_X - sdp.c * of_y,
         )
         accuracy = jnp.where(self.lanes, 0, it.accuracy)
-        return dataclasses.replace(it, residuals=residuals, accuracy=accuracy, projects=self.lanes)
+        it = dataclasses.replace(it, projects=self.lanes, embeds=it.embeds & ~self.lanes)
+        return dataclasses.replace(it, residuals=residuals, accuracy=accuracy)
 
     def confirmed(self, it: Iterate, gains: Array, step: Step) -> Step:
         """Of the ray's side alone, if the whole of it stays in the cone and keeps its gain."""
