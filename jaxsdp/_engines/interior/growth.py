@@ -46,7 +46,7 @@ class Growth(NamedTuple):
         gap_left = gap / (cone.degree * self.sizes[0] * self.sizes[1])
         infeasible = (left * grown).sum(0) > _FAR_FROM_FEASIBLE * gap_left
         is_too_small = (grown > _OUTGROWN).any(0) & infeasible
-        # One short step is enough to forestall a restart. Otherwise the long one may soon find a ray.
+        # One short step forestalls a restart. Otherwise the long one may soon find a ray.
         step = jnp.where(may_end, steps.min(0), steps.max(0))
         jammed = self.jammed | (is_too_small & (step < _JAMMED_STEP))
         outgrown = self.outgrown | (is_too_small & may_end & ~jammed)
