@@ -42,8 +42,7 @@ class Anderson(NamedTuple):
         is_good = (self.points <= 1) | (square <= _ALLOWED_GROWTH**2 * self.square)
         F, image = jnp.where(is_good, F, self.F), jnp.where(is_good, z + F, self.image)
         new, moved = F - self.F, image - self.image
-        dF, d_image = with_row(slot, self.dF, new), with_row(slot, self.d_image, moved)
-        column = matvec(dF, new)
+        column = matvec(self.dF, new).at[slot].set(dot(new, new))
         gram = self.gram.at[slot].set(column).at[:, slot].set(column)
         overlap = (self.overlap + column).at[slot].set(dot(new, F))
         # Where z only drifts, F hardly changes, and the second term keeps the leap finite.
@@ -56,5 +55,9 @@ class Anderson(NamedTuple):
         shares = factor.solve(jnp.where(is_live, overlap, 0))
         shares = jnp.where(factor.succeeded, shares, 0)
         points = jnp.where(is_good, self.points + 1, 0)
+        leap = matvec(self.d_image, shares.at[slot].set(0), transposed=True) + shares[slot] * moved
+        # Only if the new rows depend on that does XLA write them after it, and copy no ring.
+        new, moved = (jnp.where(jnp.isfinite(leap[0]), x, 0) for x in (new, moved))
+        dF, d_image = with_row(slot, self.dF, new), with_row(slot, self.d_image, moved)
         kept = Anderson(F, image, square, dF, d_image, gram, overlap, ridge, points, self.turn + 1)
-        return kept, image - matvec(d_image, shares, transposed=True), is_good
+        return kept, image - leap, is_good

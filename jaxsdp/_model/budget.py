@@ -17,6 +17,7 @@ from jaxsdp._runtime.function import Workload
 
 _SCHUR_COPIES = 5  # fitted to the peak memory of the SDPLIB benchmark
 _SPLITTING_ITERATIONS = 300
+_SCATTER_TIME, _SCATTER_SHARE = 6e-8, 0.2  # seconds for each row in a splitting iteration
 _CACHE_BYTES = 2**21
 _VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
 _MAX_LANES, _SPARSE_LANES = 128, 32
@@ -90,19 +91,26 @@ def _chunk_lanes(structure: Structure) -> int:
     return min(1 << (fitting.bit_length() - 1), _MAX_LANES)
 
 
+def _scatters(structure: Structure) -> bool:
+    """Whether slow scatters would show. Beside the eigenvectors of a large block they need not."""
+    kernels, plan = {group.kernel for group in groups(structure)}, newton_plan(structure)
+    seconds = _SCATTER_TIME * (structure.m + structure.free)
+    if not structure.forms_schur and seconds < _SCATTER_SHARE * _projection_time(structure):
+        return False
+    return bool(plan.elimination or kernels & {"stacked", "sparse"})
+
+
 @functools.lru_cache(maxsize=64)
 def workload(structure: Structure, uses_float64: bool) -> Workload:
     # Plain loops take a third longer to compile, which only a batch repays.
     small_from = (
         1 if is_small(structure) else MIN_LANES if _is_small_and_sparse(structure) else math.inf
     )
-    kernels = {group.kernel for group in groups(structure)}
-    scatters = bool(newton_plan(structure).elimination or kernels & {"stacked", "sparse"})
     found = Workload(
         _chunk_lanes(structure),
         _iteration_time(structure),
         small_from,
-        scatters,
+        _scatters(structure),
         uses_float64,
         member_bytes=8 * _working_numbers(structure),
     )

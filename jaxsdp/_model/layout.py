@@ -24,10 +24,10 @@ from jaxsdp._model.structure import Structure
 from jaxsdp._operators.base import Constraints, MatrixRows, Rows
 from jaxsdp._operators.bordered import BorderedRows, dense_rows
 from jaxsdp._operators.dense import DenseMatrixRows
+from jaxsdp._operators.gathered import EntryRows
 from jaxsdp._operators.large import LargeRows
 from jaxsdp._operators.listed import ListedRows, are_few
 from jaxsdp._operators.restricted import RestrictedRows
-from jaxsdp._operators.sparse import EntryRows
 from jaxsdp._operators.stacked import StackedRows
 from jaxsdp._operators.vectors import DenseVectorRows, SparseVectorRows, VectorEntries
 from jaxsdp._runtime.target import without_libraries

@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -130,10 +129,3 @@ class SparseMatrixRows(SparseRows, MatrixRows):
         )
         values = self.values * constant(np.where(e.i == e.j, 1, 2**0.5))[:, None]
         return [Gram(columns, values[None], weights[None], (1,))]
-
-
-class EntryRows(SparseMatrixRows):
-    """For a structure that forms no Schur matrix, and so needs no tables for one."""
-
-    def schur(self, P: Array, Q: Array) -> NoReturn:
-        raise NotImplementedError
