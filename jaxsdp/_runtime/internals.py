@@ -72,6 +72,6 @@ def older_generator() -> dict[str, Any]:
 
 def quick_options() -> dict[str, Any]:
     """For the shortest time to compile."""
-    return older_generator() | _known(
-        xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1
-    )
+    passes = "simplify-while-loops,while-loop-invariant-code-motion,cpu-parallel-task-assigner"
+    level = _known(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
+    return older_generator() | level | _known(xla_disable_hlo_passes=passes)
