@@ -70,6 +70,16 @@ def test_a_cut_with_small_cliques_keeps_to_interior_points():
     assert is_low_rank(ring, presolve=False)
 
 
+def test_indices_that_touch_only_the_diagonal_add_nothing_to_a_trial(rng):
+    i, j = rng.integers(0, 400, (2, 6000))
+    i, j = i[i != j], j[i != j]
+    cuts = (large_problems.cut(order, i, j, np.ones(len(i))) for order in (400, 800))
+    orders = [
+        choice._coupled_order(choice.plan(x, "low-rank").function.task.sparsity) for x in cuts
+    ]
+    assert orders == [400, 400]
+
+
 def test_what_does_not_fit_goes_to_low_rank_even_under_jit(rng, monkeypatch):
     monkeypatch.setattr(limits, "_group_bytes", lambda: 300 * 10**6)
     completion, staged = large_problems.completion(rng, 500, 20_000), []

@@ -11,11 +11,11 @@ import jaxsdp
 from benchmarks import large_problems
 from benchmarks.problems import Shape, planted, symmetric
 from jaxsdp import Problem, Splitting, Status
-from jaxsdp._api import choice
-from jaxsdp._api.run import solved
+from jaxsdp._api import choice, run
 from jaxsdp._linalg import spectral
 from jaxsdp._linalg.anderson import Anderson
 from jaxsdp._runtime import limits
+from jaxsdp._runtime.primitive import call
 from jaxsdp.cvxpy import CvxpyLayer, _layer
 
 EVERY = Shape((4, 2j, -3), 11, 3, 2, sparse=True, cones=((3,),), exponential=1, alpha=(0.3,))
@@ -108,7 +108,8 @@ def test_a_layer_hands_over_and_both_engines_give_one_gradient(rng, monkeypatch)
     monkeypatch.setattr(choice, "_MARGIN", 0.0)
 
     def gradient(seconds):
-        monkeypatch.setattr(_layer, "trial_against", lambda _: choice.SplittingTrial(seconds))
+        trial = choice.SplittingTrial(seconds, seconds)
+        monkeypatch.setattr(_layer, "trial_against", lambda _: trial)
         layer = CvxpyLayer(model, [W], [X])
 
         def loss(similarity):
@@ -142,11 +143,35 @@ def test_auto_takes_splitting_for_many_rows_and_under_jit_only_if_it_must(rng, m
     assert staged == ["InteriorPoint", "DouglasRachford"]
 
 
+@pytest.mark.parametrize(("allowance", "kept"), [(10.0, 1), (1e-9, 0)])
+def test_a_last_try_counts_only_if_it_succeeds(allowance, kept):
+    problem = (known := planted(0, EVERY)).problem()
+    hopeless = choice.plan(problem, "splitting", max_iter=7)
+    results = list(call(hopeless.function, *hopeless.operands))
+    results[run._STATUS] = np.full_like(results[run._STATUS], Status.STALLED)
+    last = choice.plan(problem, "splitting").allowed(allowance)
+    solution = run.concluded(hopeless._replace(last_try=lambda: last), results)[0]
+    if kept:
+        assert_solves(problem, solution, known.value)
+    else:
+        assert (solution.status, solution.iterations) == (Status.STALLED, 7)
+
+
+def test_brief_interior_points_have_a_last_try_only_where_splitting_is_far_cheaper(rng):
+    many, few = (large_problems.random_theta(rng, 50, edges) for edges in (1000, 50))
+    planned = choice.plan(many, "auto", presolve=False)
+    assert [engine_of(planned), engine_of(planned.last_try())] == [
+        "InteriorPoint",
+        "DouglasRachford",
+    ]
+    assert choice.plan(few, "auto", presolve=False).last_try is None
+
+
 def test_a_trial_that_will_not_finish_ends_early():
     problem = planted(0, EVERY, "infeasible").problem()
-    planned = choice.plan(problem, choice.SplittingTrial(1e9))
+    planned = choice.plan(problem, choice.SplittingTrial(1e9, 1e9))
     limited = planned.allowed(400.5 * planned.function.workload.iteration_time)
-    assert 50 < solved(limited)[0].iterations < 300
+    assert 50 < run.solved(limited)[0].iterations < 300
 
 
 @pytest.mark.parametrize("shift", [-4, 0.3, 4, 100])

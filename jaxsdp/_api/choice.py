@@ -47,14 +47,15 @@ class Auto:
 class SplittingTrial:
     """The splitting engine, for as much work as interior points would need."""
 
-    seconds: float
+    seconds: float  # its allowance
+    rival: float  # that interior points usually take
 
     def plan(self, problem: Problem, **options: Any) -> Plan:
         engine = DouglasRachford(hands_over=True)
         return staged_plan(problem, engine, False, **options).allowed(self.seconds)
 
     def is_promising(self, splitting: Any) -> bool:
-        return bool(_MARGIN * splitting.workload.solve_time < self.seconds)
+        return bool(_MARGIN * splitting.workload.solve_time < self.rival)
 
 
 def staged_plan(problem: Problem, method: Any, presolve: bool = True, **options: Any) -> Plan:
@@ -84,15 +85,20 @@ def is_about_interior_points(options: dict[str, Any]) -> bool:
     return options.get("max_iter") is not None or bool(options.get("history")) or is_smoothed
 
 
-def trial_against(interior: Any) -> SplittingTrial | None:
-    """For a function of interior points, the trial that splitting deserves first, if any."""
+def trial_against(interior: Any, has_failed: bool = False) -> SplittingTrial | None:
+    """For a function of interior points, the trial that splitting deserves, if any.
+
+    If that function is brief, another engine is not worth compiling unless it `has_failed`.
+    """
     task = interior.task
     if not isinstance(task, Task) or not task.structure.forms_schur:
         return None
     seconds = task.workload.solve_time
-    if seconds <= _BRIEF or seconds <= _MARGIN * budget.least_splitting_time(task.structure):
+    if (seconds <= _BRIEF) != has_failed:
         return None
-    return SplittingTrial(seconds)
+    if seconds <= _MARGIN * budget.least_splitting_time(task.structure):
+        return None
+    return SplittingTrial(_MARGIN * _BRIEF if has_failed else seconds, seconds)
 
 
 @functools.lru_cache(maxsize=16)
@@ -101,6 +107,15 @@ def _has_small_cliques(s: Sparsity) -> bool:
         return False
     i, j = s.costs.arrays
     return has_narrow_factor(i, j, s.order, _SMALL_CLIQUE)
+
+
+def _coupled_order(s: Sparsity) -> int:
+    """Of the largest block, without the indices that interior points would take out of it."""
+    if any(block.dense for block in s.blocks):
+        return s.largest
+    pairs = (x.arrays[-2:] for x in (s.costs, s.rows))
+    coupled = np.hstack([np.r_[i[i != j], j[i != j]] for i, j in pairs])
+    return min(s.largest, len(np.unique(coupled)))
 
 
 class _Choice:
@@ -131,17 +146,23 @@ class _Choice:
             with contextlib.suppress(TooLargeError):
                 return staged_plan(self.problem, Splitting(), False, **self.options)
             raise error from None
-        if (trial := trial_against(planned.function)) and self.may_hand_over:
-            with contextlib.suppress(TooLargeError):
-                first = trial.plan(self.problem, **self.options)
-                if trial.is_promising(first.function):
-                    return first._replace(fallback=self.interior)
+        if first := self._splitting(trial_against(planned.function)):
+            return first._replace(fallback=self.interior)
+        if (trial := trial_against(planned.function, has_failed=True)) and self.may_hand_over:
+            return planned._replace(last_try=functools.partial(self._splitting, trial))
         return planned
+
+    def _splitting(self, trial: SplittingTrial | None) -> Plan | None:
+        if trial and self.may_hand_over:
+            with contextlib.suppress(TooLargeError):
+                planned = trial.plan(self.problem, **self.options)
+                return planned if trial.is_promising(planned.function) else None
+        return None
 
     def _after(self, first: FactoredPlan) -> Plan | FactoredPlan:
         """Interior points are slow to plan, so that waits unless cliques may make them fast."""
         s = first.function.task.sparsity
-        seconds = ITERATIONS * _CUBE_TIME * float(s.largest) ** 3
+        seconds = ITERATIONS * _CUBE_TIME * float(_coupled_order(s)) ** 3
         with contextlib.suppress(TooLargeError):
             if _has_small_cliques(s) and isinstance(self.interior().function, Reduced):
                 seconds = self.interior().function.workload.solve_time

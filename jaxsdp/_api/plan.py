@@ -175,6 +175,7 @@ class Plan(NamedTuple):
     request: Request
     may_reduce: bool = False
     fallback: Callable[[], Any] | None = None  # the plan to follow, if the result is not optimal
+    last_try: Callable[[], Plan | None] | None = None  # likewise, but it counts only if it succeeds
 
     def allowed(self, seconds: float) -> Plan:
         """It gives up after the iterations that take about so long."""

@@ -22,6 +22,8 @@ from jaxsdp._runtime.clock import Deadline, current_deadline
 from jaxsdp._runtime.concrete import concrete, in_any_member, is_staged
 from jaxsdp._runtime.primitive import call
 
+_STATUS = len(PrimalDual._fields)
+
 
 def deadline_for(time_limit: Any) -> Deadline:
     if time_limit is None:
@@ -37,7 +39,13 @@ def concluded(planned: Plan | FactoredPlan, results: list[Any], on_host: bool = 
     """The solution and `Plan.solution`'s flag, after whatever else is to be tried."""
     if isinstance(planned, Plan):
         results = rescued(planned, results)
-    status = results[len(PrimalDual._fields)]
+    status = results[_STATUS]
+    if isinstance(planned, Plan) and planned.last_try and current_deadline().left > 0:
+        is_open = (status == Status.INACCURATE) | (status == Status.STALLED)
+        if in_any_member(is_open) and (last := planned.last_try()):
+            found = call(last.function, *last.operands)
+            if not in_any_member(found[_STATUS] != Status.OPTIMAL):
+                return last.solution(found, on_host)
     if planned.fallback and current_deadline().left > 0:
         is_open = (status != Status.OPTIMAL) & (status != Status.INVALID_INPUT)
         with contextlib.suppress(TooLargeError):
