@@ -16,11 +16,14 @@ import pytest
 import threadpoolctl
 from helpers import ROOT, UNOPTIMISED, assert_solves, diagonal_rows, python, unit_trace
 
+from benchmarks.large_problems import random_theta
 from benchmarks.problems import Shape, planted
 from jaxsdp import LongStep, Power, Problem, ShortStep, solve
+from jaxsdp._api import choice
 from jaxsdp._api.choice import plan
 from jaxsdp._derivative import verify
 from jaxsdp._loop import prepare, slices
+from jaxsdp._loop.stages import SolveStages
 from jaxsdp._runtime import cache, clock, eager, host, notice, resident, threads
 from jaxsdp._runtime.cuts import Cuts
 from jaxsdp._runtime.function import Workload
@@ -145,6 +148,13 @@ def test_a_stage_is_optimised_by_its_work_and_never_compiled_again(monkeypatch, 
     assert quick(0.1) == quick(1e-4, is_lone=False) == [False, False]
     monkeypatch.setenv("JAXSDP_OPTIMISE", "1")
     assert quick(1e-4) == [False, False]
+
+
+def test_many_rows_get_only_the_stages_that_factor_optimised(rng):
+    task = choice.plan(random_theta(rng, 100, 3000), "mehrotra", presolve=False).function.task
+    names = "begin", "advance", "polish", "review", "resume", "results"
+    seconds = [SolveStages.seconds(name, task, task.workload.iteration_time) for name in names]
+    assert [x > host._BRIEF for x in seconds] == [True] * 3 + [False] * 3
 
 
 def test_a_batch_is_optimised_even_if_its_chunks_hold_one_member(monkeypatch, programs):

@@ -23,6 +23,7 @@ from jaxsdp._loop.stepping import NextIterate
 from jaxsdp._loop.task import Operands, PrimalDual, SolveInfo, Task, TaskFunction
 from jaxsdp._model.added import slacks
 from jaxsdp._model.assembly import Inputs, assemble, finite, is_valid, probe, spread
+from jaxsdp._model.budget import reading_time
 from jaxsdp._model.layout import Layout
 from jaxsdp._problem.status import Status, is_ray
 from jaxsdp._reduce import sides
@@ -34,7 +35,6 @@ from jaxsdp._runtime.function import RESIDUALS, Implicit, Spec, batch_size, unsh
 from jaxsdp._runtime.target import on_cpu, own_settings
 from jaxsdp._verify.report import Row
 
-_NUMBER_TIME = 1e-7  # seconds for each entry of the given blocks, to map it back and verify it
 _ANSWER, _INFO = len(PrimalDual._fields), len(SolveInfo._fields)
 
 
@@ -86,7 +86,7 @@ class _Maps(Stages):
 
     @classmethod
     def seconds(cls, name: str, static: Route, iteration_time: float) -> float:
-        return _NUMBER_TIME * static.given.structure.size * (name == "read")
+        return reading_time(static.given.structure) * (name == "read")
 
     def _each(self, f: Callable[..., Any], *own: Any, in_turn: bool = False) -> Any:
         """`f` of a member's tables, of its data before and after each reduction, and of `own`."""

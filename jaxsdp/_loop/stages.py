@@ -20,6 +20,7 @@ from jaxsdp._loop.results import Results
 from jaxsdp._loop.slices import RING
 from jaxsdp._loop.task import OPERAND, Task
 from jaxsdp._model.assembly import spread
+from jaxsdp._model.budget import reading_time
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales, with_unit_data
 from jaxsdp._model.sdp import Point
 from jaxsdp._problem.status import INACCURATE_TOL, Status
@@ -68,12 +69,14 @@ class Assessment(NamedTuple):
 
 
 class SolveStages(Stages):
-    work: ClassVar = {"advance": ITERATIONS, "polish": 4}
+    work: ClassVar = {"begin": 1, "advance": ITERATIONS, "polish": 4}
     varying = ("begin",)
 
     @classmethod
     def seconds(cls, name: str, static: Task, iteration_time: float) -> float:
-        longer = static.workload.iterations / ITERATIONS if name in cls.work else 1
+        if name not in cls.work:  # it factors no Schur matrix
+            return reading_time(static.structure)
+        longer = static.workload.iterations / ITERATIONS if name != "begin" else 1
         return longer * super().seconds(name, static, iteration_time)
 
     def __init__(self, task: Task, leaves: Sequence[Array], known: Setup | None = None) -> None:

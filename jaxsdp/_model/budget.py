@@ -18,6 +18,7 @@ from jaxsdp._runtime.function import Workload
 _SCHUR_COPIES = 5  # fitted to the peak memory of the SDPLIB benchmark
 _SPLITTING_ITERATIONS = 300
 _SCATTER_TIME, _SCATTER_SHARE = 6e-8, 0.2  # seconds for each row in a splitting iteration
+_NUMBER_TIME = 1e-7  # seconds for each entry of the blocks, to map it back and verify it
 _CACHE_BYTES = 2**21
 _VECTOR_LANES = 64  # LLVM unrolls shorter loops instead of vectorising them
 _MAX_LANES, _SPARSE_LANES = 128, 32
@@ -41,6 +42,11 @@ def _working_numbers(structure: Structure) -> int:
         copies += 0 if structure.forms_schur else 2 * DEPTH
         numbers += math.prod(group.shape) * copies
     return numbers
+
+
+def reading_time(structure: Structure) -> float:
+    """Roughly, to verify a point and write it out."""
+    return _NUMBER_TIME * structure.size
 
 
 def _projection_time(structure: Structure) -> float:
