@@ -8,9 +8,9 @@ import pytest
 from helpers import UNOPTIMISED
 
 import jaxsdp
-from jaxsdp._runtime import compiler
+from jaxsdp._runtime import cache, compiler
 
-os.environ["JAXSDP_CACHE_DIR"] = "off"  # no key covers what a test patches
+os.environ["JAXSDP_CACHE_DIR"] = "off"  # but for `_shared_cache`
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -74,6 +74,24 @@ def _compiled_programs(request):
         yield
     jax.clear_caches()  # each holds many memory mappings, of which a process may have only so many
     gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def _shared_cache(request, tmp_path_factory):
+    """The tests of one run share programs, unless they patch something, which no key covers."""
+    base, store = tmp_path_factory.getbasetemp(), cache.store
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "programs"
+
+    def store_elsewhere(stem, *entry):
+        if stem and stem.parent != folder:
+            store(stem, *entry)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if {"monkeypatch", "compilations"}.isdisjoint(request.fixturenames):
+            patch.setenv("JAXSDP_CACHE_DIR", str(folder))
+        else:
+            patch.setattr(cache, "store", store_elsewhere)
+        yield
 
 
 @pytest.fixture

@@ -20,7 +20,11 @@ from jaxsdp._runtime import primitive, target
 
 ROOT = Path(__file__).parents[1]
 # XLA's older code generator needs half the time. The run on the newest JAX tests the other one.
-_FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+_FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE --xla_disable_hlo_passes="
+    "simplify-while-loops,while-loop-invariant-code-motion,cpu-parallel-task-assigner"
+)
 UNOPTIMISED = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
@@ -50,7 +54,10 @@ def accelerator_path():
     lower_as("accelerator")
     forget_plans()
     try:
-        with mock.patch.object(target, "plans_for_cpu", lambda: False):
+        with (
+            mock.patch.object(target, "plans_for_cpu", lambda: False),
+            mock.patch.dict(os.environ, JAXSDP_CACHE_DIR="off"),
+        ):
             yield
     finally:
         lower_as("cpu")

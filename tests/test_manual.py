@@ -1,5 +1,6 @@
 """Everything that the project shows to its users runs."""
 
+import contextlib
 import doctest
 import importlib.util
 import re
@@ -40,19 +41,18 @@ def skip_without_torch(path):
 
 
 @pytest.mark.parametrize("item", PUBLIC, ids=lambda item: item.__name__)
-def test_docstring_example(item, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_docstring_example(item):
     names = {"jax": jax, "jnp": jnp, "np": np, "jaxsdp": jaxsdp}
     example = doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
-    result = doctest.DocTestRunner().run(example)
+    with contextlib.chdir(ROOT):
+        result = doctest.DocTestRunner().run(example)
     assert result.attempted and not result.failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_in_the_manual(page, monkeypatch):
+def test_code_in_the_manual(page):
     skip_without_torch(page)
-    monkeypatch.chdir(ROOT)
-    with jax.enable_x64(False):  # as a new user has it
+    with contextlib.chdir(ROOT), jax.enable_x64(False):  # as a new user has it
         exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
 
 

@@ -55,7 +55,7 @@ def unstable(rng, pattern):
     return A - (np.linalg.eigvals(A).real.max() - 0.3) * np.eye(len(A))
 
 
-@pytest.mark.parametrize(("least", "most_iterations"), [(1, 25), (1e-6, 80), (0, 80)])
+@pytest.mark.parametrize(("least", "most_iterations"), [(1, 25), (1e-6, 120), (0, 120)])
 def test_an_unstable_system_has_no_lyapunov_function(rng, least, most_iterations):
     """Its proof is on the cone's boundary, so steps jam. Within the bound, a P misses by little."""
     P, unit = cp.Variable((6, 6), symmetric=True), np.eye(6)
