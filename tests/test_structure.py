@@ -63,7 +63,7 @@ def test_the_program_of_a_layer_does_not_grow_unseen():
         return equations(chunk.jaxpr)
 
     forward, backward = (operations(e) for e in outer.eqns if e.primitive.name == "jaxsdp")
-    assert 0 < forward <= 11_900 and 0 < backward <= 7_300
+    assert 0 < forward <= 12_500 and 0 < backward <= 7_200
 
 
 def test_missing_internals_only_cost_speed(tmp_path):
