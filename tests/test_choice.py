@@ -18,6 +18,7 @@ from jaxsdp._api import choice
 from jaxsdp._api.factored import FactoredPlan
 from jaxsdp._cli.main import main
 from jaxsdp._loop import slices
+from jaxsdp._loop.reduced import Reduced
 from jaxsdp._runtime import clock, limits
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
@@ -36,6 +37,8 @@ def engines(capsys):
 @pytest.fixture
 def small_is_large(monkeypatch):
     monkeypatch.setattr(choice, "_LEAST_ORDER", 10)
+    monkeypatch.setattr(choice, "_LEAST_KEPT_ORDER", 10)
+    monkeypatch.setattr(choice, "_SQUARE_TIME", 0.0)
     monkeypatch.setattr(choice, "_CUBE_TIME", 1.0)
 
 
@@ -55,7 +58,7 @@ def ticks(monkeypatch):
 
 
 def test_a_large_cut_goes_to_low_rank_unless_interior_points_are_meant(rng):
-    cut, staged = large_problems.random_cut(rng, 400), []
+    cut, staged = large_problems.random_cut(rng, 200), []
     assert is_low_rank(cut)
     assert not is_low_rank(CUT)
     for options in ({"max_iter": 50}, {"history": True}, {"mu": 0.1}):
@@ -68,6 +71,11 @@ def test_a_cut_with_small_cliques_keeps_to_interior_points():
     i = np.arange(500)
     assert not is_low_rank(ring := large_problems.cut(500, i, (i + 1) % 500, np.ones(500)))
     assert is_low_rank(ring, presolve=False)
+
+
+def test_a_cut_whose_cliques_gain_less_than_low_rank_goes_there(sdplib):
+    problem = sdplib("mcp500-1")
+    assert is_low_rank(problem) and isinstance(choice.plan(problem, "mehrotra").function, Reduced)
 
 
 def test_indices_that_touch_only_the_diagonal_add_nothing_to_a_trial(rng):

@@ -31,11 +31,12 @@ from jaxsdp._runtime.concrete import concrete, is_one_program
 from jaxsdp._runtime.function import ITERATIONS
 
 _LEAST_ORDER = 400  # below which interior points take less than a second
+_LEAST_KEPT_ORDER = 200  # likewise a tenth, which low rank cuts short if it keeps every row
 _SLOW, _TRIAL = 20.0, 0.1  # seconds of interior points, and the share that a mere trial gets
 _BRIEF, _MARGIN = 1.0, 2.0  # seconds of interior points, and times those of usual splitting
 _NARROW = 4  # times the most rank, for the order
 _SMALL_CLIQUE = 16
-_CUBE_TIME = 2e-10  # seconds an iteration, over a block's order cubed
+_CUBE_TIME, _SQUARE_TIME = 2e-10, 8e-8  # seconds an iteration, over powers of a block's order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +75,7 @@ def largest_order(problem: Problem) -> int:
 
 
 def may_be_factored(problem: Problem, method: Any) -> bool:
-    """By its shapes alone."""
+    """By its shapes alone, and with more to gain than `solve_many` has from padding it."""
     is_large = method == "auto" and largest_order(problem) >= _LEAST_ORDER
     return is_large or method == LowRank.name or isinstance(method, LowRank)
 
@@ -103,7 +104,7 @@ def trial_against(interior: Any, has_failed: bool = False) -> SplittingTrial | N
 
 @functools.lru_cache(maxsize=16)
 def _has_small_cliques(s: Sparsity) -> bool:
-    if any(block.dense and block.order >= _LEAST_ORDER for block in s.blocks):
+    if any(block.dense and block.order > _SMALL_CLIQUE for block in s.blocks):
         return False
     i, j = s.costs.arrays
     return has_narrow_factor(i, j, s.order, _SMALL_CLIQUE)
@@ -162,17 +163,19 @@ class _Choice:
     def _after(self, first: FactoredPlan) -> Plan | FactoredPlan:
         """Interior points are slow to plan, so that waits unless cliques may make them fast."""
         s = first.function.task.sparsity
-        seconds = ITERATIONS * _CUBE_TIME * float(_coupled_order(s)) ** 3
+        n = float(_coupled_order(s))
+        seconds = ITERATIONS * (_CUBE_TIME * n**3 + _SQUARE_TIME * n**2)
         with contextlib.suppress(TooLargeError):
             if _has_small_cliques(s) and isinstance(self.interior().function, Reduced):
                 seconds = self.interior().function.workload.solve_time
-                if seconds < _BRIEF:
+                if seconds < _MARGIN * first.function.workload.solve_time:
                     return self.interior()
         return first.allowed(seconds)._replace(fallback=self._on_whole_blocks)
 
     def best(self) -> Plan | FactoredPlan:
         is_large, rows = self.order >= _LEAST_ORDER, np.size(self.problem._children[2])
-        if is_large and self.may_hand_over and rows <= 5 * self.order and (first := self.low_rank):
+        may_keep = self.order >= _LEAST_KEPT_ORDER and rows <= 5 * self.order
+        if may_keep and self.may_hand_over and (first := self.low_rank):
             s = first.function.task.sparsity
             if 0 < len(s.kept.arrays[0]) == s.m:  # so no multiplier has to be found by iteration
                 return self._after(first)
