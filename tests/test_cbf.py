@@ -140,8 +140,9 @@ def test_a_barely_infeasible_program_of_cblib(cblib):
     assert solution.iterations <= 45  # it takes 66 if a short step is not followed by centring
 
 
-def test_a_step_that_rounding_has_spoilt_is_made_again(cblib):
-    solution = solve(read_cbf(cblib / "HMCR-n20-m400.cbf.gz"), presolve=False)
+@pytest.mark.parametrize("name", ["HMCR", "LogExpCR"])
+def test_a_step_that_rounding_has_spoilt_is_made_again(cblib, name):
+    solution = solve(read_cbf(cblib / f"{name}-n20-m400.cbf.gz"), presolve=False)
     assert solution.status == Status.OPTIMAL
 
 

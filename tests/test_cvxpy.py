@@ -253,8 +253,10 @@ def test_a_worst_case_model_whose_solutions_are_unbounded(mu):
         rows.append(f[i] - f[j] >= g[j] @ gram @ dx + bend / (2 * (1 - mu)))
     rows += [g[k + 1] @ gram @ v == 0 for k in range(2) for v in (g[k], x[k + 1] - x[k])]
     model = cp.Problem(cp.Maximize(f[2] - f[3]), rows)
-    assert model.solve(JaxSDP()) == pytest.approx(((1 - mu) / (1 + mu)) ** 4, abs=1e-7)
-    assert model.status == cp.OPTIMAL
+    for presolve in True, False:  # without a face, it takes a restart in the embedding
+        value = model.solve(JaxSDP(presolve=presolve))
+        assert value == pytest.approx(((1 - mu) / (1 + mu)) ** 4, abs=1e-7)
+        assert model.status == cp.OPTIMAL
 
 
 def test_float32_parameters_beside_x64_give_float64_in_either_form():

@@ -187,6 +187,8 @@ def test_sdplib(sdplib, name, published):
 def test_residuals_that_are_spared_keep_a_problem_without_an_interior_accurate(sdplib):
     problem = sdplib("hinf13")
     assert largest_error(problem, solve(problem, presolve=False)) <= 4e-5
+    for problem in map(sdplib, ("gpp124-1", "gpp124-3")):
+        assert largest_error(problem, solve(problem, presolve=False)) <= 2e-7
 
 
 @pytest.mark.parametrize(

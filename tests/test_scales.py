@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import E, assert_proves, assert_solves, unit_trace
+from helpers import E, assert_proves, assert_solves, internals, unit_trace
 
 from benchmarks import scales
 from benchmarks.checks import largest_error
 from benchmarks.robustness import cvxpy_verdict, native_verdict
 from jaxsdp import Problem, Status, solve
+from jaxsdp._loop.restarts import Findings, Next, Tried, next_attempt
 from jaxsdp.cvxpy import CvxpyLayer, JaxSDP
 
 
@@ -29,14 +30,24 @@ def test_planted_problems(kind):
     ("kind", "seed", "verdict"),
     [
         ("chain", 21, "inaccurate"),
+        ("corner", 22, "right"),
         ("loose inequality, optimal, small data", 1, "right"),
         ("loose inequality, infeasible", 0, "right"),
     ],
-    ids=["rescale", "onward", "least"],
+    ids=["rescale", "rescale to a solution", "onward", "least"],
 )
 def test_what_a_restart_buys(kind, seed, verdict):
-    """The others are needed by an outgrown start, a worst-case model and useless warm starts."""
+    """The others are needed by an outgrown start, a worst-case model and the next test."""
     assert native_verdict(scales.KINDS[kind](seed, 10.0 ** (seed - 12))) == verdict
+
+
+def test_a_warm_start_that_just_misses_gets_the_attempt_of_a_cold_one():
+    yes, tol = jnp.ones(1, bool), jnp.full(1, 1e-8)
+    found = Findings(*[~yes] * len(Findings._fields))._replace(error=3 * tol)
+    with internals():
+        tried = (Tried.nothing(yes, warm) for warm in (True, False))
+        chosen = [int(next_attempt(found, x, tol, yes, True)[0]) for x in tried]
+    assert chosen == [Next.COLD, Next.STOP]
 
 
 @pytest.mark.parametrize("kind", ["chain", "layers"])

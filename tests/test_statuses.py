@@ -39,6 +39,12 @@ def test_infeasible_contradictory_and_unbounded(shape, method):
     assert min(statuses.proofs(shape, method, 200)) >= 198
 
 
+def test_refinement_does_not_turn_round_the_proof_that_rows_contradict():
+    members = (statuses.without_solution(k, Shape((-8,), 4), "contradictory") for k in range(600))
+    batch = jax.tree.map(lambda *x: np.stack(x), *(p.problem() for p in members))
+    assert (jax.vmap(solve)(batch).status == Status.PRIMAL_INFEASIBLE).sum() >= 598
+
+
 def test_a_ray_in_the_interior_is_found_by_projection():
     shape, outcomes = Shape((6, -3), 9, free=1, cones=((1, 3),)), ["infeasible", "unbounded"] * 16
     members = [planted(k, shape, outcome).problem() for k, outcome in enumerate(outcomes)]
@@ -67,15 +73,21 @@ def test_an_unstable_system_has_no_lyapunov_function(rng, least, most_iterations
         assert model.status == cp.INFEASIBLE and model.solver_stats.num_iters <= most_iterations
 
 
-def test_a_proof_that_fades_away_along_a_chain_comes_back_through_cliques():
+def iterations_to_refute_a_chain(seed):
     near = np.eye(20) + 0.2 * (np.eye(20, k=1) + np.eye(20, k=-1))
-    A = unstable(np.random.default_rng(1), np.kron(near, np.ones((3, 3))))
+    A = unstable(np.random.default_rng(seed), np.kron(near, np.ones((3, 3))))
     blocks = [cp.Variable((3, 3), PSD=True) for _ in near]
     picks = [scipy.sparse.csr_array(x) for x in np.split(np.eye(60), 20)]
     half = sum(E.T @ P @ scipy.sparse.csr_array(E @ A) for E, P in zip(picks, blocks, strict=True))
     model = cp.Problem(cp.Minimize(sum(map(cp.trace, blocks))), [half + half.T << -np.eye(60)])
     model.solve(solver=JaxSDP())
-    assert model.status == cp.INFEASIBLE and model.solver_stats.num_iters <= 65
+    assert model.status == cp.INFEASIBLE
+    return model.solver_stats.num_iters
+
+
+def test_a_proof_that_fades_away_along_a_chain_comes_back_through_cliques():
+    assert iterations_to_refute_a_chain(1) <= 65
+    assert sum(map(iterations_to_refute_a_chain, (0, 3, 4))) <= 110  # 126 if jams do not embed
 
 
 def test_a_value_of_zero_wastes_no_iterations_in_float32(rng):
