@@ -4,14 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from helpers import accelerator_path, unit_trace
 
 from benchmarks import large_problems
 from benchmarks.problems import symmetric
 from jaxsdp import Exponential, Power, Problem, SecondOrder, solve
-from jaxsdp._linalg import elimination
+from jaxsdp._linalg import boundary, dense, elimination
 from jaxsdp._runtime import chunks
+from jaxsdp._runtime.target import lowering_for
 
 
 @pytest.mark.parametrize("nonsymmetric", [False, True])
@@ -68,6 +70,20 @@ def test_a_sparse_factor_makes_at_most_two_trips_for_a_level_of_its_tree(side):
         plan = elimination.planned(scipy.sparse.kronsum(path, path), np.ones(side**2))
         levels = plan.height[: plan.leaves].max() + 1
         assert max(len(plan.updates[0]), len(plan.sweep[0])) <= 2 * levels < plan.leaves / 20
+
+
+def test_the_step_length_of_a_large_block_solves_for_no_single_vector(rng):
+    G, D = rng.standard_normal((80, 160)), 30 * symmetric(rng.standard_normal((80, 80)))
+    X = G @ G.T
+
+    def reach(X, D):
+        return boundary.step_to_boundary(dense.cholesky(X[..., None]), D[..., None], True)
+
+    with jax.numpy_rank_promotion("allow"), lowering_for("accelerator", False):
+        traced = jax.jit(reach).trace(X, D)
+    assert str(traced.jaxpr).count("triangular_solve") == 1
+    least = scipy.linalg.eigvalsh(D, X)[0]
+    np.testing.assert_allclose(traced.lower().compile()(X, D), -1 / least, rtol=0.02)
 
 
 @pytest.mark.parametrize("method", ["splitting", "low-rank"])

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsdp._linalg import dense
 from jaxsdp._runtime.loops import add_up, collect, fold, repeat
-from jaxsdp._runtime.target import unfused, without_libraries
+from jaxsdp._runtime.target import on_cpu, unfused, without_libraries
 
 FAR = 1.25  # longer steps are never taken, so they need not be measured
 _HALVINGS = (6, 11)  # when rough, and when careful
@@ -104,6 +104,8 @@ def step_to_boundary(factor: dense.Cholesky, direction: Array, careful: bool) ->
             lambda P: jnp.where(jnp.abs(P) < _HUGE, P, jnp.sign(P) * _HUGE).astype(jnp.float32),
             scaled,
         )
+    elif not on_cpu():  # a GPU solves for one vector row by row, ten times as long as a product
+        factor = factor.explicit()
 
     def apply(v: Array) -> Array:
         if is_formed:

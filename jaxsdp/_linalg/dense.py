@@ -2,7 +2,7 @@
 
 import math
 import operator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -121,6 +121,12 @@ class Cholesky(NamedTuple):
 
     def solve(self, v: Array) -> Array:
         return self.backward(self.forward(v[:, None]))[:, 0]
+
+    def explicit(self) -> Self:
+        """With its whitener, whatever its order."""
+        if self.whitener is None:
+            return self._replace(whitener=lapack.each(lapack.whitener, self.stored))
+        return self
 
     def inverse(self) -> Array:
         if self.whitener is None:
