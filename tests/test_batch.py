@@ -29,7 +29,11 @@ def test_members_do_not_depend_on_their_neighbours():
     second = solve_costs(Problem(spoiled, A, b))
     np.testing.assert_allclose(second.X[::2], first.X[::-2], atol=1e-9)
     assert (second.status[1::4] == Status.INVALID_INPUT).all() and np.isfinite(second.X).all()
-    np.testing.assert_allclose(solve(Problem(C[7], A, b)).X, first.X[7], atol=1e-9)
+    alone = solve(Problem(C[7], A, b))
+    assert alone.iterations == first.iterations[7] and abs(alone.value - first.value[7]) <= 1e-8
+    # A GPU gives it other kernels, and an unpolished X is only known to the root of the tolerance.
+    limit = 1e-9 if jax.default_backend() == "cpu" else 1e-4
+    np.testing.assert_allclose(alone.X, first.X[7], atol=limit)
 
 
 @pytest.mark.parametrize("n", [3, 17])
