@@ -17,6 +17,8 @@ import jax
 import numpy as np
 import psutil
 
+_TAKES_TURNS = "BENCHMARK_TAKES_TURNS"
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
@@ -52,6 +54,8 @@ def once(run: Callable[[], Any]) -> tuple[Any, float]:
 def timed(run: Callable[[], Any], seconds: float = 1.0) -> tuple[Any, float, float]:
     """The result, the first call's time, and the best of the calls in about `seconds` more."""
     result, first = once(run)
+    if os.environ.get(_TAKES_TURNS):
+        input(f"{_TAKES_TURNS}\n")
     times: list[float] = []
     while sum(times) < seconds:
         result = None  # or two results would be in memory at once
@@ -81,15 +85,31 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
+def _worker(module: str, job: Any) -> list[str]:
+    return [sys.executable, "-m", module, *sys.argv[1:], "--worker", json.dumps(job)]
+
+
 def in_worker(module: str, job: Any, **environment: str) -> dict[str, Any]:
     """Run one job in a new process, so that its first call and its memory are its own."""
-    command = [sys.executable, "-m", module, *sys.argv[1:], "--worker", json.dumps(job)]
     done = subprocess.run(
-        command, capture_output=True, text=True, env={**os.environ, **environment}
+        _worker(module, job), capture_output=True, text=True, env={**os.environ, **environment}
     )
     if done.returncode:
         raise RuntimeError(f"{job} failed:\n{done.stderr[-2000:]}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def in_workers(module: str, jobs: list[Any], **environment: str) -> dict[Any, dict[str, Any]]:
+    """The results of the jobs that succeed. They compile side by side, and are timed in turn."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    env = {**os.environ, **environment, _TAKES_TURNS: "1"}
+    workers = [subprocess.Popen(_worker(module, job), text=True, env=env, **pipes) for job in jobs]
+    first_lines, results = [worker.stdout.readline() for worker in workers], {}
+    for job, worker, first in zip(jobs, workers, first_lines, strict=True):
+        printed = first + worker.communicate("\n")[0]
+        if not worker.returncode:
+            results[job] = json.loads(printed.splitlines()[-1])
+    return results
 
 
 def matmul_rate() -> float:

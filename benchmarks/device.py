@@ -104,10 +104,19 @@ class Session:
     def __init__(self, report: common.Report) -> None:
         self.report, self.crashes, self.is_right = report, [], True
         self.times: dict[str, dict[str, float]] = {}
+        self._done: dict[Any, dict[str, Any]] = {}
+
+    def run_together(self, tests: list[Any], names: list[str]) -> None:
+        """Ahead of the report. A job that crashes here runs again alone, which shows its error."""
+        jobs = [("eigenvector", *test) for test in tests] + [("by_jaxsdp", x, True) for x in names]
+        self._done |= common.in_workers(__spec__.name, jobs)
+        if jax.default_backend() != "cpu":
+            jobs = [("by_jaxsdp", name, False) for name in names]
+            self._done |= common.in_workers(__spec__.name, jobs, JAX_PLATFORMS="cpu")
 
     def _run(self, *job: Any, **environment: str) -> dict[str, Any]:
         try:
-            return common.in_worker(__spec__.name, job, **environment)
+            return self._done.get(job) or common.in_worker(__spec__.name, job, **environment)
         except RuntimeError as error:
             self.crashes.append(str(error))
             return {}
@@ -172,6 +181,7 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("names", nargs="*", help="time these programs, and skip the checks")
     parser.add_argument("--quick", action="store_true", help="one program for each engine")
+    parser.add_argument("--together", action="store_true", help="compile side by side")
     args = parser.parse_args()
     args.device = None if args.worker else args.device  # a worker's is in its environment
     common.configure(args)
@@ -181,11 +191,15 @@ def main() -> None:
     every = [name for name in PROGRAMS if name != "landing" or is_installed("cvxpy")]
     names = args.names or (QUICK if args.quick else every)
     tests = [] if args.names else CHECKS[:1] if args.quick else CHECKS
-    print(f"This takes about {_MINUTES * (len(tests) + 2 * len(names)):.0f} minutes.")
+    if not args.together:
+        print(f"This takes about {_MINUTES * (len(tests) + 2 * len(names)):.0f} minutes.")
     session = Session(report := common.Report(args.out, "device"))
     with report.path.open("a") as file:  # it stays there if the process is killed
         print(_CUT_SHORT, file=file)
     describe(report)
+    if args.together:
+        report.line("The programs compiled side by side, and were then timed one at a time.")
+        session.run_together(tests, names)
     run(session, tests, names)
     for text in session.crashes:
         report.line(f"\n```\n{text}\n```")
