@@ -99,10 +99,10 @@ def in_worker(module: str, job: Any, **environment: str) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def in_workers(module: str, jobs: list[Any], **environment: str) -> dict[Any, dict[str, Any]]:
+def in_workers(module: str, jobs: list[Any]) -> dict[Any, dict[str, Any]]:
     """The results of the jobs that succeed. They compile side by side, and are timed in turn."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    env = {**os.environ, **environment, _TAKES_TURNS: "1"}
+    env = {**os.environ, _TAKES_TURNS: "1"}
     workers = [subprocess.Popen(_worker(module, job), text=True, env=env, **pipes) for job in jobs]
     first_lines, results = [worker.stdout.readline() for worker in workers], {}
     for job, worker, first in zip(jobs, workers, first_lines, strict=True):

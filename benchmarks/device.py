@@ -109,10 +109,7 @@ class Session:
     def run_together(self, tests: list[Any], names: list[str]) -> None:
         """Ahead of the report. A job that crashes here runs again alone, which shows its error."""
         jobs = [("eigenvector", *test) for test in tests] + [("by_jaxsdp", x, True) for x in names]
-        self._done |= common.in_workers(__spec__.name, jobs)
-        if jax.default_backend() != "cpu":
-            jobs = [("by_jaxsdp", name, False) for name in names]
-            self._done |= common.in_workers(__spec__.name, jobs, JAX_PLATFORMS="cpu")
+        self._done = common.in_workers(__spec__.name, jobs)
 
     def _run(self, *job: Any, **environment: str) -> dict[str, Any]:
         try:
@@ -130,7 +127,7 @@ class Session:
     def time(self, name: str) -> None:
         own = self._run("by_jaxsdp", name, True)
         runs = {"device": own, "CPU": {}, "Moreau": {}}
-        if jax.default_backend() != "cpu":
+        if jax.default_backend() != "cpu" and not self._done:
             runs["CPU"] = self._run("by_jaxsdp", name, False, JAX_PLATFORMS="cpu")
             if name.removesuffix("_gradient") in BATCHES and is_installed("moreau_cuda"):
                 runs["Moreau"] = self._run("by_moreau", name, "cuda")
@@ -181,7 +178,7 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("names", nargs="*", help="time these programs, and skip the checks")
     parser.add_argument("--quick", action="store_true", help="one program for each engine")
-    parser.add_argument("--together", action="store_true", help="compile side by side")
+    parser.add_argument("--together", action="store_true", help="compile side by side; no peers")
     args = parser.parse_args()
     args.device = None if args.worker else args.device  # a worker's is in its environment
     common.configure(args)
