@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import source_info_util
 
 _target: ContextVar[tuple[str, bool]] = ContextVar("target", default=("cpu", False))
 
@@ -92,6 +93,17 @@ def zeros_like_result(f: Callable[..., Any], *args: Any) -> Any:
 
 
 @contextmanager
+def _one_traceback() -> Iterator[None]:
+    """JAX would record the stack of each operation, at a seventh of the time to trace and lower."""
+    context = source_info_util.user_context(source_info_util.current().traceback)
+    context.__enter__()
+    try:
+        yield
+    finally:
+        context.__exit__(None, None, None)  # given an error, it would rewrite that one's cause
+
+
+@contextmanager
 def own_settings() -> Iterator[None]:
     """JAX's settings as the solver's own code needs them, whatever the user's are."""
     with (
@@ -100,5 +112,6 @@ def own_settings() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
         jax.check_tracer_leaks(False),  # it collects garbage after each of thousands of traces
+        _one_traceback(),
     ):
         yield
