@@ -4,6 +4,8 @@ Wahba's problem is to minimise q'C q over unit quaternions. Its relaxation has X
 and an X of rank one proves that its q is the global optimum.
 """
 
+import argparse
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ from scipy.spatial.transform import Rotation
 
 import jaxsdp
 
-COUNT, NOISE = 10_000, np.array([0.02, 0.02, 0.05, 0.1, 0.5, 0.5])
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--count", type=int, default=10_000, help="of problems")
+COUNT, NOISE = parser.parse_args().count, np.array([0.02, 0.02, 0.05, 0.1, 0.5, 0.5])
 rng = np.random.default_rng(0)
 truth = Rotation.random(COUNT, rng)
 source = rng.standard_normal((COUNT, len(NOISE), 3))

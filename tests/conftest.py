@@ -26,6 +26,10 @@ with pytest.MonkeyPatch.context() as patch:
 SHARED = Path(__file__).parents[2] / "shared"
 
 
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection visits the imported libraries again
+
+
 def _folder(variable, default):
     folder = Path(os.environ.get(variable, default))
     if not folder.is_dir():

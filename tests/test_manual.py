@@ -31,6 +31,7 @@ EXAMPLES = [
 BRIEF = {
     "neighbourhoods": ["--methods", "dikin-newton"],
     "clustering": ["--items", 15, "--steps", 20],
+    "rotations": ["--count", 500],
     "sudoku": ["--steps", 8],
 }
 
