@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from helpers import accelerator_path, unit_trace
+from helpers import accelerator_path, internals, unit_trace
 
 from benchmarks import large_problems
 from benchmarks.problems import symmetric
@@ -79,7 +79,7 @@ def test_the_step_length_of_a_large_block_solves_for_no_single_vector(rng):
     def reach(X, D):
         return boundary.step_to_boundary(dense.cholesky(X[..., None]), D[..., None], True)
 
-    with jax.numpy_rank_promotion("allow"), lowering_for("accelerator", False):
+    with internals(), lowering_for("accelerator", False):
         traced = jax.jit(reach).trace(X, D)
     assert str(traced.jaxpr).count("triangular_solve") == 1
     least = scipy.linalg.eigvalsh(D, X)[0]
