@@ -277,6 +277,7 @@ def request(
             origin.is_dual,
             origin.returns_X,
             origin.returns_X or watched is not None,
+            origin.returns_X or origin.sample is not None,
             _UNKNOWN,
         )
         return Request(task, operands, p, origin, chosen_device(problem), problem._children[0])
@@ -293,7 +294,11 @@ def fitted(task: Task, structure: Structure, operands: Operands) -> Task:
     first, *others = (x.suited_to(cone, is_quadratic, is_warm) for x in task.engines)
     engines = first.with_operands([OPERAND] * len(operands.constants)), *others
     traits = cone, structure.m + structure.free, bool(task.polish), is_warm
-    may_finish = task.polish is not False and operands.inputs.mu is None and not is_quadratic
+    may_finish = task.polish is not False and operands.inputs.mu is None
+    finishing = max(x.finishing(*traits, task.expects_derivative) for x in engines)
+    has_large_block = max(cone.rank, Layout(task.structure).cone.rank) > CHEAP_RANK
+    # With a quadratic term, each iteration finds eigenvectors as the polish does.
+    lacks_finish = is_quadratic or bool(cone.nonsymmetric and not has_large_block)
     with compiling():  # the clock of a solve leaves it out, as all work done once a structure
         workload = budget.workload(structure, task.dtype == np.float64)
     return dataclasses.replace(
@@ -301,9 +306,10 @@ def fitted(task: Task, structure: Structure, operands: Operands) -> Task:
         structure=structure,
         operands=jax.tree.structure(operands),
         engines=engines,
-        finishing=max(x.finishing(*traits) for x in engines) if may_finish else Finishing.NEVER,
+        finishing=finishing if may_finish and not is_quadratic else Finishing.NEVER,
         workload=workload,
-        has_large_block=max(cone.rank, Layout(task.structure).cone.rank) > CHEAP_RANK,
+        has_large_block=has_large_block,
+        lacks_finish=may_finish and lacks_finish,
     )
 
 

@@ -1,6 +1,7 @@
 """Newton's method on the optimality conditions, in the frame of X - S.
 
-After an engine's own finish, it usually finds the point exact and takes no step.
+After an engine's own finish, it usually finds the point exact and takes no step. Where an engine
+has none, it takes over early, and is the finish.
 The last factorisation is the one that derivatives use: an interior-point system is only right for
 them on the central path.
 """
@@ -26,6 +27,7 @@ from jaxsdp._model.sdp import Point, Sdp
 
 _MAX_STEPS, _FEW_STEPS = 10, 4
 CHEAP_RANK = 32  # above it, a step's eigenvectors and products cost several iterations
+_EARLY_GAIN = 0.2  # a step leaves a quarter of the residual at a degenerate solution
 _DRIFT = 100
 _ROUNDINGS = 25  # what is left once an exact point has been split
 
@@ -35,6 +37,7 @@ class Purpose(NamedTuple):
     differentiates: Any  # a derivative will use the last linearisation. It may be traced.
     returns_X: bool  # somebody will read whether X has a derivative
     is_needed: Any  # by a derivative or a flag. Otherwise it only adds digits. It may be traced.
+    is_early: Any = False  # in these lanes the engine can still go on, so it soon gives up
 
 
 class Polished(NamedTuple):
@@ -75,8 +78,9 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
         tiny_mu = jnp.where(purpose.differentiates, start.X.inner(start.S) / sdp.cone.degree, 0)
         tiny_mu = jnp.maximum(tiny_mu, 0)
 
+    is_early = purpose.is_early & ~anew
     overshoot = 1e6 if cone.rank <= CHEAP_RANK else 1e3
-    most = jnp.where(purpose.is_needed, _MAX_STEPS, _FEW_STEPS)
+    most = jnp.where(purpose.is_needed | is_early, _MAX_STEPS, _FEW_STEPS)
 
     def newton_step(state: _State) -> _State:
         trial = state.trial
@@ -90,13 +94,14 @@ def polish(sdp: Sdp, start: Point, active: Array, purpose: Purpose, anew: Array)
         converged = (size <= _ROUNDINGS * rounding) & ~leaves
         # Newton's first steps may overshoot; once close, no gain means that rounding has won.
         stuck = (size > 0.8 * state.least) & (size < 1e4 * rounding)
-        futile = stuck | ~(size < overshoot * state.least)
+        is_slow = is_early & (state.steps > 1) & ~(size < _EARLY_GAIN * state.least)
+        futile = stuck | is_slow | ~(size < overshoot * state.least)
         active = state.active & ~converged & ~futile & (state.steps < most) & purpose.moves
         best, least = select(state.active & improved, (trial, size), (state.best, state.least))
-        at_best = ~active & (~state.active | improved)
+        exact = size <= 1e4 * rounding
+        at_best = ~active & (~state.active | improved | (is_early & ~exact))
 
         # Where Newton's method failed, the rank may be wrong. A smoothed derivative needs none.
-        exact = size <= 1e4 * rounding
         if tiny_mu is not None:
             x, s = cone.smoothed(x, s, mu, jnp.where(at_best & ~exact, tiny_mu, 0))
         linearisation = state.result.linearisation._replace(V=V, x=x, s=s)

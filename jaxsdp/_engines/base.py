@@ -143,9 +143,16 @@ class Engine(abc.ABC):
         """The form of this engine for such a problem. Raises a ValueError if there is none."""
         return self
 
-    def finishing(self, cone: Product, rows: int, polishes: bool, is_warm: bool) -> Finishing:
+    def finishing(
+        self, cone: Product, rows: int, polishes: bool, is_warm: bool, expects_derivative: bool
+    ) -> Finishing:
         """For a problem with no `mu` and no quadratic term on the cones."""
         return Finishing.NEVER
+
+    @property
+    def stops_early(self) -> bool:
+        """It may be stopped short of `tol` for a polish, and can go on if that fails."""
+        return False
 
     @property
     def orders_weights(self) -> bool:

@@ -20,7 +20,7 @@ from jaxsdp._engines.base import Budget, Finishing, Run
 from jaxsdp._linalg.blocks import select
 from jaxsdp._loop import derivative
 from jaxsdp._loop.results import Results
-from jaxsdp._loop.slices import in_slices
+from jaxsdp._loop.slices import in_slices, print_latest
 from jaxsdp._loop.stages import Assessment, Review, SolveStages, State
 from jaxsdp._loop.task import Task
 from jaxsdp._runtime.flow import Flow
@@ -38,10 +38,16 @@ class Loop:
     differentiates: bool = False
     spare: Any = 0  # see `Budget`
     halted: Callable[[], SolveStages] | None = None  # the same stages with no iteration left
+    is_warm: bool = False
 
     @property
     def current(self) -> SolveStages:
         return self.halted() if self.halted and self.flow.is_late else self.stages
+
+    @property
+    def _logs(self) -> bool:
+        """Whether stages hand rows of the table to the host."""
+        return bool(self.task.table) and not self.flow.is_traced
 
     def to_the_end(self, state: State, factor: Any) -> tuple[State, Any]:
         def goes_on(carry: tuple[State, Any]) -> Any:
@@ -72,8 +78,7 @@ class Loop:
         flow, task = self.flow, self.task
 
         def advance(run: Run, count: Any, stages: SolveStages = self.stages) -> Any:
-            logs = bool(task.table) and not flow.is_traced
-            return stages.advance(run, state.goal, Budget(count, self.spare), logs=logs)
+            return stages.advance(run, state.goal, Budget(count, self.spare), logs=self._logs)
 
         guess = state.run.active.size * task.workload.iteration_time
         run = in_slices(flow, advance, state.run, task.table, guess)
@@ -81,12 +86,16 @@ class Loop:
 
     def _concluded(self, state: State, factor: Any) -> tuple[State, Any]:
         """With the attempts that have ended on record, and the next ones begun."""
-        stages, when, polish = self.current, self.flow.when, self.task.polish
+        stages, when, task = self.current, self.flow.when, self.task
         review, assessment = stages.review(state, self.spare)
         ray = when(review.is_ray, lambda: stages.test_ray(state, review), state.record.ray)
-        if polish or self.differentiates:  # by default, a solve is polished only for its derivative
-            assessment, factor = self._polished(state, review, assessment, factor)
         run = state.run._replace(active=review.goes_on)
+        # By default, a solve is polished only for its derivative, or to finish from a warm start.
+        if task.polish or self.differentiates or (self.is_warm and task.polishes_early):
+            assessment, factor = self._polished(state, review, assessment, factor)
+            if task.polishes_early and (task.history or task.table):
+                run, latest = stages.report_finish(run, review, assessment, logs=self._logs)
+                print_latest(self.flow, task.table, latest, run.iterations, run.iterations)
         rest = Record(assessment.best, ray), review.abandoned
         done = State(run, state.goal, review.goes_on, state.tests_ray, state.tried, *rest)
         resume = functools.partial(stages.resume, done, review, assessment)
@@ -94,12 +103,15 @@ class Loop:
 
     def _polished(self, state: State, review: Review, assessment: Assessment, factor: Any) -> Any:
         stages, task, when = self.current, self.task, self.flow.when
+        only_early = not (task.polish or self.differentiates)
 
         def polished() -> tuple[Assessment, Any]:
             scales = when(review.misfit, lambda: stages.rescale(state, review), state.goal.scales)
-            is_used, moves = self.flow.flag(self.differentiates), task.polish is not False
-            return stages.polish(state, review, scales, factor, is_used, moves=moves)
+            is_used = self.flow.flag(self.differentiates)
+            return stages.polish(state, review, scales, factor, is_used, only_early=only_early)
 
+        if only_early:
+            return when(review.is_early, polished, (assessment, factor))
         if self.differentiates or task.has_flags or not task.finishing:
             return polished()
         return when(review.is_rough, polished, (assessment, factor))
@@ -137,7 +149,7 @@ def solved(
             none = task.operands.unflatten(leaves)._replace(max_iter=np.zeros(1, np.int32))
             return flow.stages(SolveStages, own, jax.tree.leaves(none)).given(setup)
 
-        loop = Loop(flow, stages, task, differentiates, spare, halted)
+        loop = Loop(flow, stages, task, differentiates, spare, halted, bool(operands.initial))
         state, factor = loop.to_the_end(state, factor)
         found = loop.current.results(state), factor
         return stages.merge(earlier, found) if earlier else found

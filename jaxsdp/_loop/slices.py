@@ -10,7 +10,7 @@ import numpy as np
 from jaxsdp._engines.base import Run
 from jaxsdp._runtime.clock import solving_time
 from jaxsdp._runtime.flow import Flow
-from jaxsdp._verify.report import Table
+from jaxsdp._verify.report import Row, Table
 
 RING = 64  # rows of the table that one slice can hand to the host
 # Seconds between two returns to Python. Each call maps its working memory afresh, which can cost
@@ -18,6 +18,13 @@ RING = 64  # rows of the table that one slice can hand to the host
 _SLICE, _PRINTED_SLICE, _BRIEF_SLICE = 3.0, 1.0, 0.5
 _WORTHWHILE = 20  # iterations, beside which that cost is small
 _SPEEDING = 8  # from one slice to the next, since later iterations may take longer
+
+
+def print_latest(flow: Flow, table: Table | None, ring: Row | None, first: Any, last: Any) -> None:
+    """Those iterations of a lone problem."""
+    if table and ring:
+        rows = np.array(list(map(flow.read, ring)))[..., 0]
+        table.print_ring(rows, flow.read(first).item(), flow.read(last).item())
 
 
 def in_slices(
@@ -42,8 +49,7 @@ def in_slices(
             is_busy = bool(read(goes_on))
             pace = min(count / max(solving_time() - began, 1e-6), _SPEEDING * pace)
             if table and latest:
-                rows = np.array(list(map(read, latest)))[..., 0]
-                table.print_ring(rows, read(first).item(), read(run.iterations).item() - is_busy)
+                print_latest(flow, table, latest, first, read(run.iterations) - is_busy)
             elif is_busy:
                 flow.report(int(read(run.iterations).max()))
     return run

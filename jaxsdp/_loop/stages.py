@@ -23,6 +23,7 @@ from jaxsdp._model.assembly import spread
 from jaxsdp._model.budget import reading_time
 from jaxsdp._model.equilibrate import Scales, rescaled, unit_scales, with_unit_data
 from jaxsdp._model.sdp import Point
+from jaxsdp._problem.solution import Phase
 from jaxsdp._problem.status import INACCURATE_TOL, Status
 from jaxsdp._runtime.flow import Stages
 from jaxsdp._runtime.function import ITERATIONS, batch_size
@@ -34,6 +35,7 @@ from jaxsdp._verify.sizes import Sizes
 from jaxsdp._verify.verdict import Record
 
 _TIGHTENING = 1e-3
+_EARLY, _EARLY_IF_WARM = 1e-3, 0.05  # the errors from which the polish takes over, as a finish
 
 
 class State(NamedTuple):
@@ -57,6 +59,7 @@ class Review(NamedTuple):
     usable: Array  # it may be reported as solved, so it needs its derivative
     misfit: Array  # and it must be rescaled for that
     is_rough: Array  # it is usable, and a polish may improve it
+    is_early: Array  # it is usable only if the polish takes it the rest of the way
     goes_on: Array  # the lanes that are only paused
     abandoned: Array
 
@@ -116,7 +119,13 @@ class SolveStages(Stages):
         like = Weights(sdp.b, sdp.C, sdp.c, self.tol)
         weights = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), self.job.gauge.both, like)
         wants_exact = no | differentiates | bool(self.task.polish)
-        goal = Goal(self.tol, weights, unit_scales(sdp), valid & (initial is None), no, wants_exact)
+        tol = self.tol
+        if self.task.polishes_early:  # a cold solve compiles no polish just for that
+            is_needed = (
+                no | differentiates | bool(self.task.polish and self.task.expects_derivative)
+            )
+            tol = jnp.maximum(tol, _EARLY_IF_WARM if initial else jnp.where(is_needed, _EARLY, 0))
+        goal = Goal(tol, weights, unit_scales(sdp), valid & (initial is None), no, wants_exact)
         tried = Tried.nothing(valid, initial is not None)
         record = Record(Candidate.blank(sdp), Ray.blank(sdp))
         return self.setup, State(run, goal, valid, no, tried, record, no)
@@ -149,7 +158,9 @@ class SolveStages(Stages):
         tol, old = self.tol, state.record.solution
         # A refined point knows more of the value than one that could not tell it from zero.
         error = jnp.where(state.tried.has_refined & (found.score <= tol), found.score, found.error)
-        better = review.ended & (error <= jnp.maximum(old.error, tol))
+        better = review.ended & (
+            error <= jnp.where(review.is_early, tol, jnp.maximum(old.error, tol))
+        )
         best, reached = select_once(better, found, old), self._shown(state).error <= state.goal.tol
         is_amiss = ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
         is_amiss &= review.ended & (state.run.iterations < self.job.max_iter)
@@ -163,16 +174,19 @@ class SolveStages(Stages):
         found = found._replace(point=point.formed())
         is_ray = ended & jnp.isfinite(shown.ratios).any(0)
         is_near = jnp.minimum(shown.error, found.score) <= jnp.maximum(self.tol, INACCURATE_TOL)
-        usable = ended & ~is_ray & is_near
+        is_early = (
+            ended & ~is_ray & (state.goal.tol > self.tol) & (run.iterations < self.job.max_iter)
+        )
+        is_early &= (self.task.aim * self.tol < shown.error) & (shown.error <= state.goal.tol)
+        usable = (ended & ~is_ray & is_near) | is_early
         misfit = usable & sizes.outgrows(sdp, point, state.goal.scales)
         goes_on = run.active & Budget(None, spare).is_busy(run)
         abandoned = state.abandoned | (run.active & ~goes_on)
         # Where the finish has failed on a large block, a polish is worth its cost only as a rescue.
         is_final = shown.is_exact | bool(self.task.finishing and self.task.has_large_block)
         is_rough = usable & ~(is_final & (found.error <= self.tol))
-        review = Review(
-            ended, found, sizes, f, is_ray, usable, misfit, is_rough, goes_on, abandoned
-        )
+        findings = is_ray, usable, misfit, is_rough, is_early
+        review = Review(ended, found, sizes, f, *findings, goes_on, abandoned)
         return review, self._assessed(state, review, found, jnp.zeros_like(ended))[0]
 
     def test_ray(self, state: State, review: Review) -> Ray:
@@ -186,19 +200,26 @@ class SolveStages(Stages):
         return select(review.misfit, scales, state.goal.scales)
 
     def polish(
-        self, state: State, review: Review, scales: Scales, factor: Any, is_used: Any, moves: bool
+        self,
+        state: State,
+        review: Review,
+        scales: Scales,
+        factor: Any,
+        is_used: Any,
+        only_early: bool,
     ) -> tuple[Assessment, Any]:
-        """Polish the point if it `moves`. A derivative needs the `factor`, if that `is_used`."""
-        sdp, found, is_needed = self.sdp, review.shown, self.task.has_flags or is_used
-        usable = jnp.where(is_needed, review.usable, review.is_rough)
+        """A derivative needs the `factor`, if that `is_used`. With `polish=False`, that is all."""
+        sdp, found, task, is_early = self.sdp, review.shown, self.task, review.is_early
+        moves, is_needed = task.polish is not False, not only_early and (task.has_flags or is_used)
+        usable = is_early if only_early else jnp.where(is_needed, review.usable, review.is_rough)
         scales = with_unit_data(sdp, scales)
         first = select(usable, scales.apply(sdp.cone, found.point), sdp.placeholder)
-        purpose = Purpose(moves, is_used, self.task.returns_X, is_needed)
+        purpose = Purpose(moves, is_used, task.returns_X and not only_early, is_needed, is_early)
         polished, trust = polished_and_verified(rescaled(sdp, scales), first, usable, purpose)
         if moves:
             point, refined = scales.restore(sdp.cone, polished.point), state.tried.has_refined
             rival, _ = judged(self.job.gauge, review.sizes, point, self.tol, refined)
-            allowed = jnp.maximum(found.error, self.task.aim * self.tol * polished.converged)
+            allowed = jnp.maximum(found.error * ~is_early, task.aim * self.tol * polished.converged)
             rival = rival._replace(trusted=jnp.stack(trust))
             found = select_once(usable & (rival.error <= allowed), rival, found)
         unpolished = usable & moves & is_needed & ~polished.converged
@@ -208,6 +229,17 @@ class SolveStages(Stages):
             words = derivative.as_words(*saved, self.setup.independent.filled(sdp))
             factor = jnp.where(better[:, None, None], words, factor)
         return assessment, factor
+
+    def report_finish(
+        self, run: Run, review: Review, assessment: Assessment, logs: bool = False
+    ) -> tuple[Run, Row | None]:
+        """Where an early polish has succeeded, its point takes the place of the last iterate."""
+        point, lanes = assessment.best.point, review.is_early & ~assessment.is_amiss
+        now, steps = figures(self.sdp, point, self.sdp.residuals(point)), jnp.stack([point.tau] * 2)
+        row = report.row(self.job.gauge, now, steps, 0 * point.tau).in_phase(Phase.FINISH, lanes)
+        run = run._replace(latest=report.blank_history(1, self.tol) if logs else None)
+        run = run.reported(self.job, row, lanes, lanes)
+        return run._replace(latest=None), run.latest
 
     def _next(self, state: State, review: Review, assessment: Assessment) -> tuple[Array, Tried]:
         shown, record, tol = self._shown(state), state.record, self.tol
@@ -224,7 +256,9 @@ class SolveStages(Stages):
         settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
         lanes = assessment.is_amiss & ~settled
         chosen = next_attempt(found, state.tried, tol, lanes, self.engine.depends_on_start)
-        return chosen, state.tried.after(found, chosen)
+        # Where an early polish has failed, the first attempt is not yet over.
+        tried = select(review.is_early, state.tried, state.tried.after(found, chosen))
+        return jnp.where(lanes & review.is_early, jnp.int32(Next.ONWARD), chosen), tried
 
     def resume(self, state: State, review: Review, assessment: Assessment) -> tuple[Any, ...]:
         """The leading fields of the state, with the next attempt begun where there is one."""
@@ -234,7 +268,8 @@ class SolveStages(Stages):
         sdp, run, old, sizes, ray = self.sdp, state.run, state.goal, review.sizes, state.record.ray
         # If a ray is no proof, the solution is as much larger as the ray is accurate.
         boost = jnp.where(review.is_ray & ray.holds, 1 / ray.error, 1)
-        refine, tighten = goes_on & assessment.unresolved, goes_on & ~assessment.unresolved
+        wants_more = goes_on & ~review.is_early
+        refine, tighten = wants_more & assessment.unresolved, wants_more & ~assessment.unresolved
         found = sizes.scales(sdp, review.shown.point, least, boost)
         scales = select(cold | embedded, unit_scales(sdp), old.scales)
         scales = select(refine | rescale | least, found, scales)

@@ -54,7 +54,8 @@ class NextIterate(TaskFunction):
         state = unpack(from_words(words, task.dtype).T, jax.eval_shape(lambda: stages.begin()[1]))
         is_new = (words == 0).all((1, 2))
         state = Flow().when(is_new, lambda: select(is_new, stages.begin()[1], state), state)
-        state = Loop(Flow(), stages, task).one_iteration(state)
+        is_warm = bool(stages.operands.initial)
+        state = Loop(Flow(), stages, task, is_warm=is_warm).one_iteration(state)
         found = stages.results(state, is_paused=True)
         words = to_words(pack(jax.tree.map(lambda x: x.astype(task.dtype), state)).T)
         return [words, ~state.run.active, *found.embedding, *found.outputs]

@@ -75,8 +75,10 @@ class Task:
     is_dual: bool  # the user's own equations are the columns of the free variables
     returns_X: bool  # see `Purpose`
     has_flags: bool  # somebody will read whether there is a derivative
+    expects_derivative: bool  # its polish is there for one, and not only to add digits
     workload: Workload
     has_large_block: bool = False  # as the user gave it, so a polish costs several iterations
+    lacks_finish: bool = False  # of the engine's own, for its cones or its quadratic term
     aim: float = (
         1.0  # engines go on to this share of `tol`, where a way back will add to the errors
     )
@@ -84,6 +86,11 @@ class Task:
     @property
     def is_rounded(self) -> bool:
         return bool(self.rounding > np.finfo(np.float64).eps)
+
+    @property
+    def polishes_early(self) -> bool:
+        """Whether the polish may be the first engine's finish."""
+        return self.lacks_finish and self.engines[0].stops_early
 
     @property
     def traits(self) -> dict[str, Any]:

@@ -44,6 +44,7 @@ def _is_spoilt(it: Iterate, d: Point) -> Array:
 class SelfDual(Method):
     name: ClassVar[str] = "mehrotra"
     measure: ClassVar[str] = "centring parameter"
+    leaves_path: ClassVar[bool] = True
 
     def blank_memory(self, sdp: Sdp) -> Any:
         return jnp.zeros(sdp.b.shape[-1], bool)

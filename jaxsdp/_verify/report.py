@@ -89,7 +89,7 @@ class Table:
 
     def print_line(self, iteration: int, row: Row) -> None:
         row = self.as_in_the_file(row)
-        if iteration == 0:
+        if iteration == 0 and row.phase == Phase.ORDINARY:
             for line in self.heading:
                 print(line)
             print(

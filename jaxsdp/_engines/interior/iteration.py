@@ -290,7 +290,9 @@ class InteriorPoint(Engine):
         method = self.method.suited_to(cone)
         return InteriorPoint(method, is_warm and method.needs_centring)
 
-    def finishing(self, cone: Product, rows: int, polishes: bool, is_warm: bool) -> Finishing:
+    def finishing(
+        self, cone: Product, rows: int, polishes: bool, is_warm: bool, expects_derivative: bool
+    ) -> Finishing:
         if not isinstance(self.method, FinishedMethod):
             return Finishing.NEVER
         # The passes trade factorisations for products, so the Schur matrix must outweigh a block.
@@ -298,7 +300,13 @@ class InteriorPoint(Engine):
         if saves_time:
             return Finishing.ALWAYS
         beats_polish = rows > _FEW_ROWS if cone.rank < _FINISHED_ORDERS.start else polishes
+        # Without matrix blocks the polish needs no eigenvectors, and a derivative has it anyway.
+        beats_polish &= cone.rank > 2 or not expects_derivative
         return Finishing.IF_EXACT if beats_polish or is_warm else Finishing.NEVER
+
+    @property
+    def stops_early(self) -> bool:
+        return self.method.leaves_path
 
     @property
     def orders_weights(self) -> bool:

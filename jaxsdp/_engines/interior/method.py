@@ -164,6 +164,7 @@ class Method(abc.ABC):
     measure: ClassVar[str]
     embeds: ClassVar[bool] = True  # it lets tau move, so that the size of the start does not matter
     needs_centring: ClassVar[bool] = False  # of a start that the user gave
+    leaves_path: ClassVar[bool] = False  # for a finish. A paper's method follows it to `tol`.
 
     @property
     def is_verbatim(self) -> bool:
@@ -221,6 +222,7 @@ class FinishedMethod(Method):
     """A method whose Schur matrix is that of `Iterate.linearised`, which the finish can share."""
 
     embeds: ClassVar[bool] = False
+    leaves_path: ClassVar[bool] = True
 
     def step(self, iterate: Iterate, memory: Any) -> Step:
         terms = iterate.linearised()

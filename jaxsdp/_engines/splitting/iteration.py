@@ -130,5 +130,5 @@ class DouglasRachford(Engine):
     def iteration_limit(self, degree: int) -> int:
         return _ITERATIONS
 
-    def finishing(self, cone: Product, rows: int, polishes: bool, is_warm: bool) -> Finishing:
+    def finishing(self, cone: Product, rows: int, *traits: bool) -> Finishing:
         return Finishing.IF_EXACT
