@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._cones.base import Cone, PathDerivative, Split
-from jaxsdp._cones.projection import on_rays
+from jaxsdp._cones.projection import Projected, on_rays
 from jaxsdp._cones.secant import Axes, Secant
 from jaxsdp._linalg import lanes
 from jaxsdp._linalg.entrywise import stacked
@@ -135,16 +135,12 @@ class NonsymmetricCone(Cone[Array]):
     def pairs(self, values: Array, f: Callable[[Array, Array], Array]) -> Array:
         return f(values, values)
 
-    def projection(self, Z: Array) -> tuple[Array, Array, Array]:
-        """X, S and the Jacobian of X."""
+    def projection(self, Z: Array) -> Projected:
         is_flat, passes = self.flat_cases(Z)
         harmless = jnp.subtract(*self.rays(jnp.zeros_like(Z[0])))
         curved = on_rays(self, jnp.where(is_flat, harmless, Z))
-        flat = (
-            jnp.where(passes, Z, 0),
-            jnp.where(passes, 0, -Z),
-            self.unit_frame(Z).columns * passes,
-        )
+        X, S = jnp.where(passes, Z, 0), jnp.where(passes, 0, -Z)
+        flat = Projected(X, S, self.unit_frame(Z).columns, passes.astype(Z.dtype))
         return jax.tree.map(lambda a, b: jnp.where(is_flat, a, b), flat, curved)
 
     def _resolves(self, X: Array, S: Array, mu: Array) -> Array:
@@ -152,8 +148,9 @@ class NonsymmetricCone(Cone[Array]):
         return mu > 100 * jnp.finfo(X.dtype).eps * dot(jnp.abs(X), jnp.abs(S))
 
     def _central(self, X: Array, S: Array, mu: Array | None) -> tuple[Array, Array, Array]:
-        """Like `projection`, for any mu."""
-        exact = self.projection(X - S)
+        """X, S and the Jacobian of X, for any mu."""
+        projected = self.projection(X - S)
+        exact = projected.X, projected.S, projected.jacobian
         if mu is None:
             return exact
         smooth, e = self._resolves(X, S, mu), self.identity(X)
@@ -173,13 +170,17 @@ class NonsymmetricCone(Cone[Array]):
         return case.min(0) < case.max(0)
 
     def split(self, X: Array, S: Array, mu: Array | None, guess: Any) -> Split:
-        X, S, J = self._central(X, S, mu)
-        (X, S), J = stacked([X, S]), stacked(J)
-        kink = self._is_near_a_kink(X - S) & (True if mu is None else ~self._resolves(X, S, mu))
-        shares, vectors = lanes.eigh(J, self.unit_frame(X).columns)
-        x = jnp.clip(shares, 0, 1)
-        margin = jnp.where(kink, 0, jnp.ones_like(x))
-        return Split(X, S, Axes(vectors.swapaxes(0, 1)), x, 1 - x, margin)
+        if mu is None:
+            X, S, axes, x = self.projection(X - S)
+            X, S, x, *columns = stacked([X, S, x, *axes])
+            axes, kink = jnp.stack(columns), self._is_near_a_kink(X - S)
+        else:
+            X, S, J = self._central(X, S, mu)
+            (X, S), J = stacked([X, S]), stacked(J)
+            shares, vectors = lanes.eigh(J, self.unit_frame(X).columns)
+            axes, x = vectors.swapaxes(0, 1), jnp.clip(shares, 0, 1)
+            kink = self._is_near_a_kink(X - S) & ~self._resolves(X, S, mu)
+        return Split(X, S, Axes(axes), x, 1 - x, jnp.where(kink, 0, jnp.ones_like(x)))
 
     def smoothed(self, x: Array, s: Array, mu: Array | None, least: Array) -> tuple[Array, Array]:
         return jnp.maximum(x, least), jnp.maximum(s, least)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._cones.nonsymmetric import NonsymmetricCone
+from jaxsdp._cones.projection import Projected
 from jaxsdp._linalg.triples import triple
 
 
@@ -98,9 +99,9 @@ class PowerCone(NonsymmetricCone):
         )
         return jnp.maximum(*low), jnp.minimum(*high)
 
-    def projection(self, Z: Array) -> tuple[Array, Array, Array]:
+    def projection(self, Z: Array) -> Projected:
         """By symmetry, of a point whose z is below zero."""
         flip = triple(1.0, 1.0, jnp.where(Z[2] > 0, -1.0, 1.0)).astype(Z.dtype)
         nudge = jnp.finfo(Z.dtype).eps ** 2 * (jnp.abs(Z[0]) + jnp.abs(Z[1]))
-        X, S, J = super().projection(Z * flip - triple(0.0, 0.0, nudge))
-        return X * flip, S * flip, J * flip * flip[:, None]
+        X, S, axes, shares = super().projection(Z * flip - triple(0.0, 0.0, nudge))
+        return Projected(X * flip, S * flip, axes * flip, shares)

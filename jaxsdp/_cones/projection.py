@@ -6,13 +6,29 @@ its polar is Z = a p - b q for one t, and then X = a p and S = b q.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsdp._linalg.triples import cross, dot, unit
+from jaxsdp._linalg.triples import cross, dot, triple, unit
+from jaxsdp._runtime.loops import add_up
+
+
+class Projected(NamedTuple):
+    """Z = X - S, and the Jacobian of X by its eigenvectors and eigenvalues."""
+
+    X: Array
+    S: Array
+    axes: Array  # a stack of columns
+    shares: Array
+
+    @property
+    def jacobian(self) -> Array:
+        return add_up(
+            share * v[:, None] * v for v, share in zip(self.axes, self.shares, strict=True)
+        )
 
 
 def _root(f: Any, low: Array, high: Array) -> Array:
@@ -37,12 +53,12 @@ def _root(f: Any, low: Array, high: Array) -> Array:
     return lax.custom_root(f, jnp.zeros_like(low), bisected, divided)
 
 
-def on_rays(cone: Any, Z: Array) -> tuple[Array, Array, Array]:
-    """X, S and the Jacobian of X, for a Z whose X is on the curved boundary."""
+def on_rays(cone: Any, Z: Array) -> Projected:
+    """For a Z whose X is on the curved boundary."""
     t = _root(lambda t: dot(Z, cross(*cone.rays(t))), *cone.bracket(lax.stop_gradient(Z)))
     (p, q), (dp, dq) = jax.jvp(lambda t: tuple(map(unit, cone.rays(t))), (t,), (jnp.ones_like(t),))
     a, b, across = jnp.maximum(dot(Z, p), 0), jnp.maximum(-dot(Z, q), 0), cross(p, q)
     # A move across the rays turns both X and S.
     of_X, of_S = a * jnp.abs(dot(across, dp)), b * jnp.abs(dot(across, dq))
     share = of_X / jnp.maximum(of_X + of_S, jnp.finfo(Z.dtype).tiny ** 0.25)
-    return a * p, b * q, p[:, None] * p + share * across[:, None] * across
+    return Projected(a * p, b * q, jnp.stack([p, across, q]), triple(1.0, share, 0.0))
