@@ -122,8 +122,12 @@ def test_every_outcome_and_a_warm_start_beside_all_other_cones():
     assert_solves(problems[0], solved, members[0].value)
     assert_proves(problems[1], infeasible, Status.PRIMAL_INFEASIBLE)
     assert_proves(problems[2], unbounded, Status.DUAL_INFEASIBLE)
-    again = run(stacked, jax.tree.map(jnp.add, blank, batch))
-    assert (again.status == batch.status).all() and again.iterations[0] <= 3 < solved.iterations
+    again = run(
+        stacked,
+        jax.tree.map(lambda zero, x: zero + x * 1.0001 if x.dtype == float else x, blank, batch),
+    )
+    assert (again.status == batch.status).all() and again.iterations[0] == 0  # the polish finishes
+    assert_solves(problems[0], jax.tree.map(lambda x: x[0], again), members[0].value)
 
 
 def test_thousands_of_cones_through_cvxpy(rng):
