@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsdp._cones.base import Cone, PathDerivative, Split
-from jaxsdp._cones.projection import Projected, on_rays
+from jaxsdp._cones.projection import Decomposition, on_rays
 from jaxsdp._cones.secant import Axes, Secant
 from jaxsdp._linalg import lanes
 from jaxsdp._linalg.entrywise import stacked
@@ -135,12 +135,12 @@ class NonsymmetricCone(Cone[Array]):
     def pairs(self, values: Array, f: Callable[[Array, Array], Array]) -> Array:
         return f(values, values)
 
-    def projection(self, Z: Array) -> Projected:
+    def projection(self, Z: Array) -> Decomposition:
         is_flat, passes = self.flat_cases(Z)
         harmless = jnp.subtract(*self.rays(jnp.zeros_like(Z[0])))
         curved = on_rays(self, jnp.where(is_flat, harmless, Z))
         X, S = jnp.where(passes, Z, 0), jnp.where(passes, 0, -Z)
-        flat = Projected(X, S, self.unit_frame(Z).columns, passes.astype(Z.dtype))
+        flat = Decomposition(X, S, self.unit_frame(Z).columns, passes.astype(Z.dtype))
         return jax.tree.map(lambda a, b: jnp.where(is_flat, a, b), flat, curved)
 
     def _resolves(self, X: Array, S: Array, mu: Array) -> Array:

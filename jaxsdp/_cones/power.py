@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsdp._cones.nonsymmetric import NonsymmetricCone
-from jaxsdp._cones.projection import Projected
+from jaxsdp._cones.projection import Decomposition
 from jaxsdp._linalg.triples import triple
 
 
@@ -99,9 +99,9 @@ class PowerCone(NonsymmetricCone):
         )
         return jnp.maximum(*low), jnp.minimum(*high)
 
-    def projection(self, Z: Array) -> Projected:
+    def projection(self, Z: Array) -> Decomposition:
         """By symmetry, of a point whose z is below zero."""
         flip = triple(1.0, 1.0, jnp.where(Z[2] > 0, -1.0, 1.0)).astype(Z.dtype)
         nudge = jnp.finfo(Z.dtype).eps ** 2 * (jnp.abs(Z[0]) + jnp.abs(Z[1]))
         X, S, axes, shares = super().projection(Z * flip - triple(0.0, 0.0, nudge))
-        return Projected(X * flip, S * flip, axes * flip, shares)
+        return Decomposition(X * flip, S * flip, axes * flip, shares)

@@ -16,7 +16,7 @@ from jaxsdp._linalg.triples import cross, dot, triple, unit
 from jaxsdp._runtime.loops import add_up
 
 
-class Projected(NamedTuple):
+class Decomposition(NamedTuple):
     """Z = X - S, and the Jacobian of X by its eigenvectors and eigenvalues."""
 
     X: Array
@@ -53,7 +53,7 @@ def _root(f: Any, low: Array, high: Array) -> Array:
     return lax.custom_root(f, jnp.zeros_like(low), bisected, divided)
 
 
-def on_rays(cone: Any, Z: Array) -> Projected:
+def on_rays(cone: Any, Z: Array) -> Decomposition:
     """For a Z whose X is on the curved boundary."""
     t = _root(lambda t: dot(Z, cross(*cone.rays(t))), *cone.bracket(lax.stop_gradient(Z)))
     (p, q), (dp, dq) = jax.jvp(lambda t: tuple(map(unit, cone.rays(t))), (t,), (jnp.ones_like(t),))
@@ -61,4 +61,4 @@ def on_rays(cone: Any, Z: Array) -> Projected:
     # A move across the rays turns both X and S.
     of_X, of_S = a * jnp.abs(dot(across, dp)), b * jnp.abs(dot(across, dq))
     share = of_X / jnp.maximum(of_X + of_S, jnp.finfo(Z.dtype).tiny ** 0.25)
-    return Projected(a * p, b * q, jnp.stack([p, across, q]), triple(1.0, share, 0.0))
+    return Decomposition(a * p, b * q, jnp.stack([p, across, q]), triple(1.0, share, 0.0))

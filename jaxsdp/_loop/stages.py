@@ -166,6 +166,13 @@ class SolveStages(Stages):
         is_amiss &= review.ended & (state.run.iterations < self.job.max_iter)
         return Assessment(best, found.unresolved, unpolished, is_amiss), better
 
+    def _is_early(self, state: State, error: Array, ended: Array) -> Array:
+        """Where an attempt was only to come near enough for the polish, and has."""
+        if not self.task.polishes_early:
+            return jnp.zeros_like(ended)
+        tol, aim, may_go_on = self.tol, state.goal.tol, state.run.iterations < self.job.max_iter
+        return ended & may_go_on & (aim > tol) & (self.task.aim * tol < error) & (error <= aim)
+
     def review(self, state: State, spare: Any) -> tuple[Review, Assessment]:
         sdp, run, shown = self.sdp, state.run, self._shown(state)
         ended, point = state.pending & ~run.active, normalised(sdp, shown.point)
@@ -174,10 +181,7 @@ class SolveStages(Stages):
         found = found._replace(point=point.formed())
         is_ray = ended & jnp.isfinite(shown.ratios).any(0)
         is_near = jnp.minimum(shown.error, found.score) <= jnp.maximum(self.tol, INACCURATE_TOL)
-        is_early = (
-            ended & ~is_ray & (state.goal.tol > self.tol) & (run.iterations < self.job.max_iter)
-        )
-        is_early &= (self.task.aim * self.tol < shown.error) & (shown.error <= state.goal.tol)
+        is_early = self._is_early(state, shown.error, ended & ~is_ray)
         usable = (ended & ~is_ray & is_near) | is_early
         misfit = usable & sizes.outgrows(sdp, point, state.goal.scales)
         goes_on = run.active & Budget(None, spare).is_busy(run)
