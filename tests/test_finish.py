@@ -59,26 +59,26 @@ def test_a_model_with_every_symmetric_cone_is_exact_without_a_polish(rng, progra
     assert "advance" in str(programs) and "polish" not in str(programs)
 
 
-def test_with_a_quadratic_term_the_polish_takes_over_early_and_the_path_goes_on_if_it_fails(rng):
-    def nearest(point, weight, initial=None):
-        problem = Problem(-point, np.ones((1, 6)), np.ones(1), quadratic=weight)
+def test_with_a_quadratic_term_the_polish_takes_over_early_and_the_path_goes_on_if_it_fails():
+    """Relaxed assignments. The first is all but linear, and Newton's method ends 14 on an edge."""
+    sums = np.vstack([np.kron(np.eye(4), np.ones(4)), np.kron(np.ones(4), np.eye(4))])
+    costs, weights = np.random.default_rng(7).random((16, 16)), np.append(1e-3, np.full(15, 0.25))
+
+    def assigned(cost, weight, initial=None):
+        problem = Problem(cost, sums, np.ones(8), quadratic=weight)
         return solve(problem, initial=initial, polish=None if initial else True, history=True)
 
-    def on_the_simplex(points):
-        levels = (np.cumsum(-np.sort(-points), 1) - 1) / np.arange(1, 7)
-        return np.maximum(points - levels.max(1, keepdims=True), 0)
-
-    points, weights = rng.standard_normal((8, 6)) / 2, np.append(1e-6, np.ones(7))
-    points[0] = [1, 1 - 1e-4, 1 - 2e-4, 0, 0, 0]  # at first, its vertex cannot be seen
-    cold = jax.vmap(nearest)(points, weights)
-    warm = jax.vmap(nearest)(1.01 * points, weights, cold)
-    for found, scale in (cold, 1), (warm, 1.01):
+    cold = jax.device_get(jax.vmap(assigned)(costs, weights))
+    warm = jax.device_get(jax.vmap(assigned)(1.01 * costs, weights, cold))
+    for found, cost in (cold, costs), (warm, 1.01 * costs):
         assert (found.status == Status.OPTIMAL).all()
-        exact = on_the_simplex(scale * points / weights[:, None])
-        np.testing.assert_allclose(found.X, exact, atol=1e-9)
+        best_for_y = np.maximum(found.y @ sums - cost, 0) / weights[:, None]
+        np.testing.assert_allclose(found.X[1:], best_for_y[1:], atol=1e-12)
+        np.testing.assert_allclose(found.X[1:] @ sums.T, 1, atol=1e-12)
     assert cold.differentiable.all() and not warm.differentiable.any()
-    assert (warm.iterations == 0).all()
-    (phases, gaps), others = jax.device_get((cold.phases, cold.history.gap_error)), np.arange(1, 8)
-    last = np.asarray(cold.iterations)[others]
-    assert 1 in phases[0] and 2 not in phases[0] and (phases[others, last] == 2).all()
-    assert gaps[others, last].max() < 1e-14 and gaps[others, last - 1].min() > 1e-5
+    assert (warm.iterations[1:] == 0).all()
+    assert cold.phases.max(1).tolist() == [0, *[2] * 13, 1, 2]
+    lanes, last = np.nonzero(cold.phases == 2)
+    gaps = cold.history.gap_error
+    assert (last == cold.iterations[lanes]).all()
+    assert gaps[lanes, last].max() < 1e-14 and gaps[lanes, last - 1].min() > 1e-6

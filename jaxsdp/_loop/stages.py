@@ -13,7 +13,7 @@ from jaxsdp._derivative.polish import Purpose
 from jaxsdp._derivative.verify import polished_and_verified
 from jaxsdp._engines.base import Budget, Goal, Job, Run, Shown
 from jaxsdp._linalg.blocks import select, select_once
-from jaxsdp._loop import derivative, results
+from jaxsdp._loop import derivative, early, results
 from jaxsdp._loop.prepare import Setup, packed_point, prepare
 from jaxsdp._loop.restarts import Findings, Next, Tried, next_attempt
 from jaxsdp._loop.results import Results
@@ -35,7 +35,6 @@ from jaxsdp._verify.sizes import Sizes
 from jaxsdp._verify.verdict import Record
 
 _TIGHTENING = 1e-3
-_EARLY, _EARLY_IF_WARM = 1e-3, 0.05  # the errors from which the polish takes over, as a finish
 
 
 class State(NamedTuple):
@@ -120,11 +119,9 @@ class SolveStages(Stages):
         weights = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), self.job.gauge.both, like)
         wants_exact = no | differentiates | bool(self.task.polish)
         tol = self.tol
-        if self.task.polishes_early:  # a cold solve compiles no polish just for that
-            is_needed = (
-                no | differentiates | bool(self.task.polish and self.task.expects_derivative)
-            )
-            tol = jnp.maximum(tol, _EARLY_IF_WARM if initial else jnp.where(is_needed, _EARLY, 0))
+        if self.task.polishes_early:
+            is_polished = wants_exact if self.task.expects_derivative else no | differentiates
+            tol = early.first_tolerance(sdp, tol, initial is not None, is_polished)
         goal = Goal(tol, weights, unit_scales(sdp), valid & (initial is None), no, wants_exact)
         tried = Tried.nothing(valid, initial is not None)
         record = Record(Candidate.blank(sdp), Ray.blank(sdp))
@@ -158,12 +155,12 @@ class SolveStages(Stages):
         tol, old = self.tol, state.record.solution
         # A refined point knows more of the value than one that could not tell it from zero.
         error = jnp.where(state.tried.has_refined & (found.score <= tol), found.score, found.error)
-        better = review.ended & (
-            error <= jnp.where(review.is_early, tol, jnp.maximum(old.error, tol))
-        )
+        may_go_on = state.run.iterations < self.job.max_iter
+        is_unfinished = review.is_early & may_go_on & ~(error <= tol)
+        better = review.ended & ~is_unfinished & (error <= jnp.maximum(old.error, tol))
         best, reached = select_once(better, found, old), self._shown(state).error <= state.goal.tol
         is_amiss = ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
-        is_amiss &= review.ended & (state.run.iterations < self.job.max_iter)
+        is_amiss &= review.ended & may_go_on
         return Assessment(best, found.unresolved, unpolished, is_amiss), better
 
     def _is_early(self, state: State, error: Array, ended: Array) -> Array:
@@ -223,7 +220,10 @@ class SolveStages(Stages):
         if moves:
             point, refined = scales.restore(sdp.cone, polished.point), state.tried.has_refined
             rival, _ = judged(self.job.gauge, review.sizes, point, self.tol, refined)
-            allowed = jnp.maximum(found.error * ~is_early, task.aim * self.tol * polished.converged)
+            allowed = jnp.maximum(found.error, task.aim * self.tol * polished.converged)
+            if task.polishes_early:
+                allowed = jnp.where(is_early, task.aim * self.tol, allowed)
+                usable &= ~is_early | early.has_finished(polished, is_needed)
             rival = rival._replace(trusted=jnp.stack(trust))
             found = select_once(usable & (rival.error <= allowed), rival, found)
         unpolished = usable & moves & is_needed & ~polished.converged
