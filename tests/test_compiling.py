@@ -300,7 +300,7 @@ def test_one_set_of_stages_serves_any_batch_and_rare_ones_wait_for_their_member(
     b = np.linspace(1, 2, 300)
     assert added(value, b[:5], 2 * b[:5]) == {"begin", "advance", "review", "results"}
     assert not any(added(value, b[:size], 2 * b[:size]) for size in (1, 2, 128, 300))
-    assert added(jax.grad(value), b[:7], 2) == {"polish-moves", "whole"}
+    assert added(jax.grad(value), b[:7], 2) == {"polish", "whole"}
     assert not added(jax.grad(value), b, 2)
     assert "test_ray" in added(value, np.array([1.0, -1]), [2, np.inf])
 
