@@ -3,6 +3,7 @@
 They are elementwise over the trailing axes, so each vector lane works on its own matrix.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -11,10 +12,11 @@ from jax import Array, lax
 
 from jaxsdp._linalg.indexing import take
 from jaxsdp._runtime.loops import accumulate, add_up, repeat, slab, with_slab
-from jaxsdp._runtime.target import traced_once, unfused
+from jaxsdp._runtime.target import on_cpu, traced_once, unfused
 
 _MAX_SWEEPS = 15
 _IN_PLACE_ORDER, _PANEL = 20, 4
+_FEW_LANES, _UNROLLED_LANES, _LEAST_BY_ROWS = 8, 32, 6
 
 
 @traced_once(1, 3)
@@ -74,7 +76,11 @@ def diagonal(P: Array) -> Array:
 @traced_once()
 def cholesky(P: Array) -> tuple[Array, Array]:
     """U and inv(U') for P = U'U. Not finite where P is not positive definite."""
-    return _in_place(P) if len(P) <= _IN_PLACE_ORDER else _row_by_row(P)
+    n, flat = len(P), P.reshape(*P.shape[:2], math.prod(P.shape[2:]))
+    # LLVM unrolls a loop over few lanes, and elimination then takes three times as long.
+    is_unrolled = on_cpu() and _FEW_LANES <= flat.shape[2] <= _UNROLLED_LANES and n > _LEAST_BY_ROWS
+    U, whitener = (_row_by_row if n > _IN_PLACE_ORDER or is_unrolled else _in_place)(flat)
+    return U.reshape(P.shape), whitener.reshape(P.shape)
 
 
 def _row_by_row(P: Array) -> tuple[Array, Array]:
