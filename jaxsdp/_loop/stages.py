@@ -156,8 +156,9 @@ class SolveStages(Stages):
         # A refined point knows more of the value than one that could not tell it from zero.
         error = jnp.where(state.tried.has_refined & (found.score <= tol), found.score, found.error)
         may_go_on = state.run.iterations < self.job.max_iter
-        is_unfinished = review.is_early & may_go_on & ~(error <= tol)
-        better = review.ended & ~is_unfinished & (error <= jnp.maximum(old.error, tol))
+        better = review.ended & (error <= jnp.maximum(old.error, tol))
+        if self.task.polishes_early:  # a point on the way is not put on record
+            better &= ~(review.is_early & may_go_on) | (error <= tol)
         best, reached = select_once(better, found, old), self._shown(state).error <= state.goal.tol
         is_amiss = ~reached | (best.error > tol) | found.unresolved | unpolished | review.is_ray
         is_amiss &= review.ended & may_go_on
@@ -260,9 +261,11 @@ class SolveStages(Stages):
         settled = record.ray.is_proven | (state.tests_ray & record.is_unrefuted)
         lanes = assessment.is_amiss & ~settled
         chosen = next_attempt(found, state.tried, tol, lanes, self.engine.depends_on_start)
-        # Where an early polish has failed, the first attempt is not yet over.
-        tried = select(review.is_early, state.tried, state.tried.after(found, chosen))
-        return jnp.where(lanes & review.is_early, jnp.int32(Next.ONWARD), chosen), tried
+        tried = state.tried.after(found, chosen)
+        if self.task.polishes_early:  # where that has failed, the first attempt is not yet over
+            onward = jnp.full_like(chosen, Next.ONWARD), state.tried
+            return select(lanes & review.is_early, onward, (chosen, tried))
+        return chosen, tried
 
     def resume(self, state: State, review: Review, assessment: Assessment) -> tuple[Any, ...]:
         """The leading fields of the state, with the next attempt begun where there is one."""
