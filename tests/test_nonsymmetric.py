@@ -127,6 +127,7 @@ def test_every_outcome_and_a_warm_start_beside_all_other_cones():
         jax.tree.map(lambda zero, x: zero + x * 1.0001 if x.dtype == float else x, blank, batch),
     )
     assert (again.status == batch.status).all() and again.iterations[0] == 0  # the polish finishes
+    assert solved.iterations > 3
     assert_solves(problems[0], jax.tree.map(lambda x: x[0], again), members[0].value)
 
 
